@@ -4,7 +4,10 @@ Arrays are (row, run or target, lead, extra dims, location dims).
 """
 
 import dataclasses
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +21,22 @@ from gridemos.core.family import Family
 from gridemos.core.fitting import Cases, Regime, fit_windows, window_means
 from gridemos.cube.layout import Array
 
+# Leads go to the kernel together up to this many cases, for a call has a fixed cost.
+_CASES_A_CALL = 2**18
 
-def _plane(array: Array, cell: tuple[int, ...]) -> np.ndarray:
-    """One lead and level as (row, run or target, location), with the locations contiguous."""
-    plane = array[(slice(None), slice(None), *cell)]
-    plane = plane.reshape(*plane.shape[:2], -1)
-    contiguous = plane.shape[2] == 1 or plane.strides[2] == plane.itemsize
-    return plane if contiguous else np.ascontiguousarray(plane)
+
+class _Batch(NamedTuple):
+    """Some leads at one level. Their runs, and their targets, follow each other lead by lead."""
+
+    leads: slice
+    level: tuple[int, ...]
+
+    def of(self, array: Array) -> np.ndarray:
+        """As (row, run or target, location), with the locations contiguous."""
+        part = array[:, :, self.leads, *self.level].swapaxes(1, 2)
+        part = part.reshape(len(part), part.shape[1] * part.shape[2], -1)
+        contiguous = part.shape[2] == 1 or part.strides[2] == part.itemsize
+        return part if contiguous else np.ascontiguousarray(part)
 
 
 @dataclass(frozen=True)
@@ -33,16 +45,21 @@ class _Kernel:
     statistics: tuple[str, ...]
     n_location_dims: int
 
-    def _split(self, table: np.ndarray) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shape of a block along leads and levels, and along the locations."""
-        at = table.ndim - self.n_location_dims
-        return table.shape[2:at], table.shape[at:]
+    def _locations(self, table: np.ndarray) -> tuple[int, ...]:
+        return table.shape[table.ndim - self.n_location_dims :]
 
-    def _observed(self, observed: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
-        values = _plane(observed, cell)[0]
-        if self.spec.nonnegative and (values < 0).any():
-            return np.where(values < 0, np.nan, values)
-        return values
+    def _batches(self, table: np.ndarray) -> Iterator[_Batch]:
+        step = max(1, _CASES_A_CALL // (table.shape[1] * math.prod(self._locations(table))))
+        for level in np.ndindex(table.shape[3 : table.ndim - self.n_location_dims]):
+            for lead in range(0, table.shape[2], step):
+                yield _Batch(slice(lead, lead + step), level)
+
+    def _empty_result(
+        self, rows: int, schedule: Schedule, table: np.ndarray, locations: tuple[int, ...]
+    ) -> np.ndarray:
+        """Stored lead by lead, so that each batch of it is a view."""
+        cells = table.shape[2 : table.ndim - self.n_location_dims]
+        return np.empty((rows, cells[0], schedule.n_targets, *cells[1:], *locations)).swapaxes(1, 2)
 
 
 class BiasKernel(_Kernel):
@@ -51,15 +68,13 @@ class BiasKernel(_Kernel):
     def __call__(
         self, schedule: Schedule, geometry: None, table: np.ndarray, observed: np.ndarray
     ) -> np.ndarray:
-        cells, locations = self._split(table)
-        result: Array = np.empty((1, schedule.n_targets, *cells, *locations))
-        for cell in np.ndindex(cells):
-            mean = _plane(table, cell)[self.statistics.index("mean")]
-            error = mean - self._observed(observed, cell)
-            (bias,), weight = window_means(error[None], schedule.windows(cell[0]))
+        result = self._empty_result(1, schedule, table, self._locations(table))
+        for batch in self._batches(table):
+            error = batch.of(table)[self.statistics.index("mean")] - batch.of(observed)
+            bias, weight = window_means(error, schedule.windows(batch.leads))
             if self.spec.shrinkage:
                 bias = bias * weight / (weight + BIAS_PSEUDO_CASES)
-            result[(0, slice(None), *cell)] = bias.reshape(-1, *locations)
+            batch.of(result)[:] = bias
         return result
 
 
@@ -74,17 +89,13 @@ class FitKernel(_Kernel):
         observed: np.ndarray,
         *by_target: np.ndarray,
     ) -> np.ndarray:
-        spec = self.spec
-        cells, locations = self._split(table)
-        fitted = self._fitted_shape(locations)
+        spec, locations = self.spec, self._locations(table)
         layout = packed_rows(spec)
-        result: Array = np.empty(
-            (layout[-1].stop, schedule.n_targets, *cells, int(np.prod(fitted)))
-        )
-        for cell in np.ndindex(cells):
-            windows = schedule.windows(cell[0])
-            rows, truth = _plane(table, cell), self._observed(observed, cell)
-            given = [_plane(array, cell) for array in by_target]
+        result = self._empty_result(layout[-1].stop, schedule, table, self._fitted_shape(locations))
+        for batch in self._batches(table):
+            windows, found = schedule.windows(batch.leads), batch.of(result)
+            rows, (truth,) = batch.of(table), batch.of(observed)
+            given = [batch.of(array) for array in by_target]
             bias = np.nan_to_num(given.pop(0)[0]) if spec.site_bias else None
             mean = rows[self.statistics.index("mean")]
             for part, pools, pool_of_location in poolings(
@@ -112,8 +123,8 @@ class FitKernel(_Kernel):
                     )
                     values = (*fits.coefficients, fits.score, fits.cases, fits.status)
                     for row, value in enumerate(values, packed.start):
-                        result[(row, part, *cell)] = value[:, pool_of_location]
-        return result.reshape(*result.shape[:-1], *fitted)
+                        found[row, part] = value[:, pool_of_location]
+        return result
 
     def _fitted_shape(self, locations: tuple[int, ...]) -> tuple[int, ...]:
         if self.spec.pooling == "regional":

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, Unpack
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -20,12 +21,15 @@ from gridemos.calibration.coefficients import (
 from gridemos.calibration.options import FitOptions
 from gridemos.calibration.pooling import pooling_needs
 from gridemos.calibration.schedule import Schedule, schedule_for, select_runs
-from gridemos.calibration.specification import Specification, specify
-from gridemos.calibration.statistics import member_statistics
+from gridemos.calibration.specification import Specification, specify_with_axes
+from gridemos.calibration.statistics import Statistics, reduce_ensemble
 from gridemos.calibration.training import training_set
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.blocks import as_indexer
-from gridemos.cube.metadata import cases_of, finish, quantity_of, with_dimension, with_sources
+from gridemos.cube.layout import Array
+from gridemos.cube.metadata import finish, quantity_of, with_dimension, with_sources
+from gridemos.cube.names import coordinate
+from gridemos.cube.outline import outline_of
 from gridemos.errors import InputError, warn
 
 _RUN, _LEAD = "_run", "_lead"
@@ -35,30 +39,37 @@ def fit(
     forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
 ) -> xr.Dataset:
     """The coefficients of the model that ``options`` describe."""
-    return fit_with_statistics(forecast, observations, options)[0]
+    return _fit_ensemble(forecast, observations, options)[0]
 
 
 def fit_with_statistics(
     forecast: xr.DataArray, observations: xr.DataArray, options: FitOptions
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """The coefficients, and the statistics of the runs that they are for."""
-    spec, runs = specify(forecast, **options), options.get("runs")
+    coefficients, statistics, axes, targets = _fit_ensemble(forecast, observations, options)
+    return coefficients, _at_runs(statistics.labelled(), axes, targets)
+
+
+def _fit_ensemble(
+    forecast: xr.DataArray, observations: xr.DataArray, options: FitOptions
+) -> tuple[xr.Dataset, Statistics, Axes, np.ndarray]:
+    (spec, axes), runs = specify_with_axes(forecast, options), options.get("runs")
     if spec.window is None and runs is not None:
         raise InputError(
             "runs= picks rolling fits, and window=None makes one fit on every pair. Leave runs "
             "out, and select the training period with .sel(...)."
         )
-    axes = find_axes(forecast)
+    outline = outline_of(forecast, axes)
     targets = select_runs(forecast, axes, runs)
     schedule = schedule_for(axes, spec, targets)
-    observed, period = training_set(forecast, observations, spec, axes)
+    observed, period = training_set(forecast, observations, spec, outline)
     _warn_if_nothing_can_be_fitted(forecast, axes, spec, schedule)
 
-    statistics = member_statistics(forecast, spec)
-    coefficients = fit_statistics(statistics, observed, spec, runs=runs)
+    statistics = reduce_ensemble(forecast, outline.cases, spec)
+    coefficients = _fit_cases(statistics, observed, spec, axes, targets, schedule)
     if spec.window is None:
         coefficients.attrs |= period
-    return with_sources(coefficients, observations), _at_runs(statistics, axes, targets)
+    return with_sources(coefficients, observations), statistics, axes, targets
 
 
 def _warn_if_nothing_can_be_fitted(
@@ -96,15 +107,28 @@ def fit_statistics(
     statistics: xr.DataArray, observed: xr.DataArray, spec: Specification, *, runs: Any = None
 ) -> xr.Dataset:
     """Fit member statistics to the observations that were paired with them."""
-    cases = cases_of(statistics)
-    axes = find_axes(cases)
+    reduced = Statistics.of(statistics)
+    axes = find_axes(reduced.cases)
+    targets = select_runs(reduced.cases, axes, runs)
+    schedule = schedule_for(axes, spec, targets)
+    return _fit_cases(reduced, observed.variable, spec, axes, targets, schedule)
+
+
+def _fit_cases(
+    statistics: Statistics,
+    observed: xr.Variable,
+    spec: Specification,
+    axes: Axes,
+    targets: np.ndarray,
+    schedule: Schedule,
+) -> xr.Dataset:
+    cases = statistics.cases
     if spec.pooling != "local" or spec.shrink_to == "pooled":
         # Sums over locations then run in one order, whatever that of the user's dimensions.
         axes = dataclasses.replace(axes, location=tuple(sorted(axes.location)))
-    targets = select_runs(cases, axes, runs)
-    packed, bias = _fit_arrays(statistics, observed, spec, axes, schedule_for(axes, spec, targets))
+    packed, bias = _fit_arrays(statistics, observed, spec, axes, schedule)
 
-    quantity = quantity_of(statistics)
+    quantity = quantity_of(cases)
     if spec.pooling == "regional":
         packed = packed.isel(dict.fromkeys(axes.location, 0))
     variables = unpack(_labelled(packed, cases, axes, spec), spec, quantity.units)
@@ -123,28 +147,25 @@ def fit_statistics(
     coefficients = xr.Dataset(
         variables,
         with_dimension(labels.drop_vars([*unused, GROUP], errors="ignore").coords, group),
-        result_attrs("coefficients", spec, quantity, statistics.attrs["ensemble_size"]),
+        result_attrs("coefficients", spec, quantity, statistics.ensemble_size),
     )
-    return finish(coefficients, cases)
+    return finish(coefficients, cases, axes)
 
 
 def _fit_arrays(
-    statistics: xr.DataArray,
-    observed: xr.DataArray,
+    statistics: Statistics,
+    observed: xr.Variable,
     spec: Specification,
     axes: Axes,
     schedule: Schedule,
 ) -> tuple[xr.Variable, xr.Variable | None]:
     """The packed fits and the site bias, as (row, target, lead, extra, location)."""
     dims = (axes.run or _RUN, axes.lead or _LEAD, *axes.extra, *axes.location)
-    table = statistics.variable.transpose(STATISTIC, ...)
+    table = statistics.table.transpose(STATISTIC, ...)
     table = xr.Variable((ROW, *table.dims[1:]), table.data)
-    by_run = [
-        _with_dims(variable, (ROW, *dims))
-        for variable in (table, observed.variable.astype(table.dtype, copy=False))
-    ]
-    labels = tuple(statistics[STATISTIC].values.tolist())
-    n_location_dims = len(axes.location)
+    truth = _as_trained_on(observed.data, table.dtype, spec.nonnegative)
+    by_run = [_with_dims(v, (ROW, *dims)) for v in (table, xr.Variable(observed.dims, truth))]
+    labels, n_location_dims = statistics.labels, len(axes.location)
     spec = dataclasses.replace(spec, fields={})  # the user's fields stay out of the graph
 
     def run(kernel: Any, by_target: list[xr.Variable], rows: int, needs: tuple) -> xr.Variable:
@@ -162,7 +183,7 @@ def _fit_arrays(
 
     def run_fit(model: Specification, by_target: list[xr.Variable]) -> xr.Variable:
         kernel = FitKernel(model, labels, n_location_dims)
-        needs = pooling_needs(statistics, axes, model)
+        needs = pooling_needs(statistics.cases, axes, model)
         return run(kernel, by_target, packed_rows(model)[-1].stop, needs)
 
     bias = None
@@ -175,6 +196,14 @@ def _fit_arrays(
         )
         by_target = [*by_target, run_fit(pooled, by_target)]
     return run_fit(spec, by_target), bias
+
+
+def _as_trained_on(observed: Array, dtype: np.dtype, nonnegative: bool) -> Array:
+    if isinstance(observed, da.Array):
+        meta = np.empty((0,) * observed.ndim, dtype)
+        return observed.map_blocks(_as_trained_on, dtype, nonnegative, meta=meta)
+    values = observed.astype(dtype, copy=False)
+    return np.where(values < 0, np.nan, values) if nonnegative and (values < 0).any() else values
 
 
 def _with_dims(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
@@ -197,7 +226,7 @@ def _without_runs(cases: xr.DataArray, axes: Axes) -> xr.DataArray:
     """The labels of a static fit: the leads stay and the dates go."""
     dated = [name for name, coord in cases.coords.variables.items() if coord.dtype.kind == "M"]
     labels = cases.drop_vars({*dated, *filter(None, (axes.names.issue, axes.names.valid))})
-    stated = axes.names.lead and axes.run not in cases[axes.names.lead].dims
+    stated = axes.names.lead and axes.run not in coordinate(cases, axes.names.lead).dims
     if stated or axes.lead_assumed or not axes.timed:
         return labels
     lead = xr.Variable(

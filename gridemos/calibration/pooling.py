@@ -14,7 +14,6 @@ from gridemos.calibration.specification import Specification
 from gridemos.core.fitting import Pools, Windows, window_means
 from gridemos.cube.axes import Axes
 from gridemos.cube.layout import Array
-from gridemos.cube.metadata import cases_of
 from gridemos.cube.names import find_longitude
 from gridemos.cube.space import is_grid, nearest_points, positions, unit_vectors
 from gridemos.errors import InputError
@@ -49,7 +48,7 @@ def pooling_needs(cases: xr.DataArray, axes: Axes, spec: Specification) -> tuple
         return reach, None
     raise InputError(
         f"pooling={spec.pooling!r} needs {needed}, and the forecast has the coordinates "
-        f"{list(cases_of(cases).coords)}. Add them with .assign_coords(...)."
+        f"{list(cases.coords)}. Add them with .assign_coords(...)."
     )
 
 

@@ -12,6 +12,7 @@ from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.blocks import take_blocks
 from gridemos.cube.layout import from_canonical
 from gridemos.cube.names import find_member, find_time_names
+from gridemos.cube.outline import outline_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.times import DAY, STANDARD_CALENDAR, format_duration, positions_in
 from gridemos.cube.units import convert
@@ -178,7 +179,7 @@ def predictor_terms(
         if member in data.dims:
             data = data.mean(member, keep_attrs=True)
         terms.append(
-            align_with_cases(data, mean, what=f"predictor {name!r}", static=True)[0].variable
+            align_with_cases(data, outline_of(mean), what=f"predictor {name!r}", static=True)[0]
         )
     return terms
 

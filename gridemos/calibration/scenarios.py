@@ -19,6 +19,7 @@ from gridemos.core.ensemble import coupling_levels
 from gridemos.cube.axes import Axes, find_axes, member_dim
 from gridemos.cube.bounds import fold_bounds
 from gridemos.cube.metadata import case_chunks, finish, quantity_of
+from gridemos.cube.outline import outline_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.times import format_duration, format_span
 from gridemos.cube.validity import DRAWN_FROM, masking_for, warn_of_implausible
@@ -111,7 +112,7 @@ def _on_common_cases(
             ensemble = ensemble.isel({dim: np.flatnonzero(kept)})
     fields = fold_bounds(prediction)
     aligned = {
-        name: align_with_cases(fields[name], ensemble, what="predictions")[0].variable
+        name: align_with_cases(fields[name], outline_of(ensemble), what="predictions")[0]
         for name in variables_of(families_of(prediction))
     }
     return xr.Dataset(aligned, attrs=prediction.attrs), ensemble

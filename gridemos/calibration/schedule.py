@@ -60,16 +60,17 @@ class Schedule:
             windows.append(found[key])
         return windows
 
-    def windows(self, lead: int) -> Windows:
-        """The windows at one lead, as the kernel takes them."""
-        rule = self.rule
-        order, start, stop = self._by_lead[lead]
+    def windows(self, leads: slice) -> Windows:
+        """The windows as the kernel takes them, with runs and targets counted lead after lead."""
+        rule, chosen = self.rule, self._by_lead[leads]
+        earlier_runs = np.arange(len(chosen))[:, None] * len(self.run_time)
+        order, start, stop = ((each + earlier_runs).ravel() for each in zip(*chosen, strict=True))
         return Windows(
             order=order,
             start=start,
             stop=stop,
-            run_time=self.run_time[:, lead].view("i8"),
-            issue_time=self.target_time[:, lead].view("i8"),
+            run_time=self.run_time[:, leads].T.ravel().view("i8"),
+            issue_time=self.target_time[:, leads].T.ravel().view("i8"),
             max_runs=(rule.length or 0) if rule.counts_runs else 0,
             half_life=rule.half_life or 0.0,
         )

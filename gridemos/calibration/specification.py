@@ -18,7 +18,7 @@ from gridemos.calibration.predictors import resolve_predictors, term_names, uses
 from gridemos.calibration.presets import apply_preset
 from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
-from gridemos.cube.axes import find_axes, member_dim
+from gridemos.cube.axes import Axes, find_axes, member_dim
 from gridemos.cube.metadata import check_format, quantity_of
 from gridemos.cube.times import DAY, format_duration, parse_duration
 from gridemos.cube.units import can_be_negative, in_units_of
@@ -269,6 +269,11 @@ def _number(name: str, value: Any, above: float) -> float | None:
 
 def specify(forecast: xr.DataArray, **options: Unpack[FitOptions]) -> Specification:
     """Check the user's options against the forecast, and settle what they leave open."""
+    return specify_with_axes(forecast, options)[0]
+
+
+def specify_with_axes(forecast: xr.DataArray, options: FitOptions) -> tuple[Specification, Axes]:
+    """`specify`, and the axes of the forecast that it found on the way."""
     for name in options.keys() - DEFAULTS.keys():
         close = difflib.get_close_matches(name, DEFAULTS, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The options are {list(DEFAULTS)}."
@@ -308,4 +313,4 @@ def specify(forecast: xr.DataArray, **options: Unpack[FitOptions]) -> Specificat
             f"model={spec.model!r} is for quantities that cannot be negative, and "
             f"{quantity.label} in {quantity.units} can be. Use model={signed[0]!r}."
         )
-    return spec
+    return spec, axes

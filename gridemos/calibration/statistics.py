@@ -1,5 +1,6 @@
 """Reduce an ensemble to the few numbers a case that fitting and prediction need."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -42,14 +43,44 @@ def spread_rows(spec: Specification, family: Family) -> list[str]:
     return [family.spread_statistic, *(f"spread_{term}" for term in spec.spread_terms)]
 
 
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The statistics of every case, with their labels kept apart, which are slow to attach."""
+
+    table: xr.Variable
+    labels: tuple[str, ...]
+    cases: xr.DataArray
+    ensemble_size: int
+
+    @classmethod
+    def of(cls, array: xr.DataArray) -> "Statistics":
+        labels = tuple(array[STATISTIC].values.tolist())
+        return cls(array.variable, labels, cases_of(array), array.attrs["ensemble_size"])
+
+    def labelled(self) -> xr.DataArray:
+        cases = self.cases
+        attrs = cases.attrs | {"ensemble_size": self.ensemble_size}
+        coords = with_dimension(cases.coords, xr.Variable(STATISTIC, list(self.labels)))
+        array = xr.DataArray(self.table.data, coords, self.table.dims, attrs=attrs)
+        array.name = cases.name  # even None, where xarray would take the Dask array's name
+        return with_sources(array, cases)
+
+
 def member_statistics(
     forecast: xr.DataArray, spec: Specification, *, median: bool = False
 ) -> xr.DataArray:
     """The statistics of every case along ``statistic``, on the forecast's own chunks."""
+    return reduce_ensemble(forecast, cases_of(forecast), spec, median=median).labelled()
+
+
+def reduce_ensemble(
+    forecast: xr.DataArray, cases: xr.DataArray, spec: Specification, *, median: bool = False
+) -> Statistics:
+    """`member_statistics` of a forecast whose ``cases`` are at hand."""
     member = member_dim(forecast)
     if forecast.dtype.kind not in "iuf":
         raise InputError(f"The forecast holds {forecast.dtype} values. Give it numbers.")
-    cases = stamp_times(cases_of(forecast))
+    cases = stamp_times(cases)
     _require_free_names(cases, spec)
     groups = group_of_each_member(
         forecast[member], spec.groups, spec.member_labels, spec.member_groups
@@ -89,11 +120,7 @@ def member_statistics(
     if spec.pool_labels and spec.pool_labels in spec.fields:
         pools = match_locations(spec.fields[spec.pool_labels], cases, what="pool labels")
         cases = cases.assign_coords({spec.pool_labels: pools.variable})
-    attrs = cases.attrs | {"ensemble_size": forecast.sizes[member]}
-    coords = with_dimension(cases.coords, xr.Variable(STATISTIC, labels))
-    statistics = xr.DataArray(table.data, coords, table.dims, attrs=attrs)
-    statistics.name = cases.name  # even None, where xarray would take the Dask array's name
-    return with_sources(statistics, forecast)
+    return Statistics(table, tuple(labels), with_sources(cases, forecast), forecast.sizes[member])
 
 
 def _require_free_names(cases: xr.DataArray, spec: Specification) -> None:

@@ -12,6 +12,7 @@ from gridemos.cube.names import (
     VALID_NAMES,
     Labelled,
     TimeNames,
+    coordinate,
     find_member,
     find_time_names,
     main_variable,
@@ -86,16 +87,17 @@ def find_axes(obj: Labelled) -> Axes:
     member = member if member in obj.dims else None
     names = find_time_names(obj)
     issue, valid, lead, calendar = _time_variables(obj, names)
-    run_dim, lead_dim = _time_dims(obj, issue, valid, lead)
-    shape = tuple(obj.sizes[dim] if dim else 1 for dim in (run_dim, lead_dim))
+    run_dim, lead_dim = time_dims = _time_dims(obj, issue, valid, lead)
+    shape = tuple(obj.sizes[dim] if dim else 1 for dim in time_dims)
     if 0 in obj.sizes.values():
         raise InputError(f"The cube is empty: {dict(obj.sizes)}. Check the selection that made it.")
 
     def spread(variable: xr.Variable | None, kind: str) -> np.ndarray:
         if variable is None:
             return np.full(shape, "NaT", kind)
-        sizes = {dim: obj.sizes[dim] for dim in (run_dim, lead_dim) if dim}
-        return np.asarray(variable.set_dims(sizes).values, kind).reshape(shape)
+        values = variable.values.T if variable.dims == (lead_dim, run_dim) else variable.values
+        own = [n if dim in variable.dims else 1 for dim, n in zip(time_dims, shape, strict=True)]
+        return np.broadcast_to(values.reshape(own), shape).astype(kind, order="C")
 
     issue_time, valid_time = spread(issue, "M8[ns]"), spread(valid, "M8[ns]")
     lead_time = spread(lead, "m8[ns]")
@@ -131,11 +133,12 @@ def _time_variables(
         if not isinstance(name, str):
             variables.append(None)
             continue
+        coord = obj[name]
         if name == names.lead:
-            values = as_durations(obj[name])
+            values = as_durations(coord)
         else:
-            values, calendar = as_instants(obj[name])
-        variables.append(xr.Variable(obj[name].dims, values.astype("i8")))
+            values, calendar = as_instants(coord)
+        variables.append(xr.Variable(coord.dims, values.astype("i8")))
     return variables[0], variables[1], variables[2], calendar
 
 
@@ -200,6 +203,8 @@ def _check_labels(axes: Axes) -> None:
 
 def require_unique(labels: np.ndarray, where: str, dim: str | None) -> None:
     """Refuse duplicate times or leads."""
+    if labels.dtype.kind in "mM" and (labels[1:] > labels[:-1]).all():
+        return
     unique, counts = np.unique(labels, return_counts=True)
     if unique.size < labels.size:
         repeated = unique[counts > 1]
@@ -214,7 +219,7 @@ def require_unique(labels: np.ndarray, where: str, dim: str | None) -> None:
 def observation_times(observations: Labelled) -> tuple[str | None, np.ndarray, str]:
     """The time dimension (None for one time), the valid times and the calendar of observations."""
     names = find_time_names(observations)
-    if names.valid and observations[names.valid].ndim < 2:
+    if names.valid and coordinate(observations, names.valid).ndim < 2:
         times = observations[names.valid]
         instants, calendar = as_instants(times)
         return (str(times.dims[0]) if times.ndim else None), instants.ravel(), calendar

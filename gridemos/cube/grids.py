@@ -85,17 +85,19 @@ def check_same_cut(source: Labelled, like: Labelled, what: str, *, geographic: b
 
     A scalar latitude or longitude counts only if ``geographic``: a site has those too.
     """
-    own, wanted = (
-        [grid_axis(obj, str(name)) for name in obj.coords if is_scalar(obj, name)]
-        for obj in (source, like)
-    )
-    for a, b in itertools.product(own, wanted):
-        same_kind = a.role and (a.role, a.geographic) == (b.role, b.geographic)
+    own = _cuts(source)
+    for a, b in itertools.product(own, _cuts(like) if own else []):
+        same_kind = (a.role, a.geographic) == (b.role, b.geographic)
         if same_kind and (geographic or not a.geographic) and _match_axes([a], [b]) is None:
             raise InputError(
                 f"The forecast was selected at {_describe([b])} and the {what} at "
                 f"{_describe([a])}. Select the same part of both grids."
             )
+
+
+def _cuts(obj: Labelled) -> list[GridAxis]:
+    scalars = (grid_axis(obj, str(name)) for name in obj.coords if is_scalar(obj, name))
+    return [axis for axis in scalars if axis.role]
 
 
 def _in_order_of(own: list[GridAxis], wanted: list[GridAxis]) -> list[GridAxis]:

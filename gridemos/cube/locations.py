@@ -4,14 +4,17 @@ from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.blocks import regular_chunks, take_blocks
 from gridemos.cube.grids import FIRST, Match, check_same_cut, match_grids, match_values
+from gridemos.cube.labels import is_lazy
 from gridemos.cube.levels import OBSERVATIONS, match_extra
 from gridemos.cube.metadata import grid_mapping_of
 from gridemos.cube.names import Labelled, find_latitude, find_longitude
+from gridemos.cube.outline import Outline
 from gridemos.cube.space import (
     Dims,
     distance_km,
@@ -48,11 +51,20 @@ def match_locations(
     Unmatched stations and levels are NaN, or ``fill[name]``. A dimension that ``source`` lacks is
     left out for the caller to broadcast; only observations must say where they were made.
     """
-    axes: Axes = find_axes(like)
+    axes = find_axes(like)
+    matches = _matches(source, like, axes, what)
+    return _rearrange(source, like, matches, (*axes.extra, *axes.location), fill or {})
+
+
+def values_at_locations(source: xr.DataArray, outline: Outline, *, what: str) -> xr.Variable:
+    """`match_locations` without the labels, in any order of dimensions."""
+    return _move(source.variable, _matches(source, outline.cases, outline.axes, what), np.nan)
+
+
+def _matches(source: Labelled, like: Labelled, axes: Axes, what: str) -> list[Match]:
     own_extra, own_location = _own_space(source, axes)
     matches = match_extra(source, own_extra, like, axes.extra, what)
-    matches += _match_location(source, own_location, like, axes.location, what)
-    return _rearrange(source, like, matches, (*axes.extra, *axes.location), fill or {})
+    return matches + _match_location(source, own_location, like, axes.location, what)
 
 
 def _own_space(source: Labelled, axes: Axes) -> tuple[Dims, Dims]:
@@ -115,9 +127,14 @@ def _identical(source: Labelled, own: Dims, like: Labelled, dims: Dims) -> bool:
 
 
 def _same_labels(a: xr.Variable, b: xr.Variable) -> bool:
-    if a.chunks is None and b.chunks is None:
-        return a.identical(b)
+    if not (is_lazy(a) or is_lazy(b)):
+        return a.identical(b, equiv=_same_values)
     return a.dims == b.dims and getattr(a.data, "name", 0) == getattr(b.data, "name", 1)
+
+
+def _same_values(a: np.ndarray, b: np.ndarray) -> bool:
+    a, b = np.asarray(a), np.asarray(b)
+    return a.shape == b.shape and bool(((a == b) | pd.isna(a) & pd.isna(b)).all())
 
 
 def _spatial_coords(obj: Labelled, dims: Any) -> dict[Hashable, xr.Variable]:

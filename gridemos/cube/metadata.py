@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC, find_axes
+from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.bounds import fold_bounds, unfold_bounds
-from gridemos.cube.names import Labelled, find_member, main_variable
+from gridemos.cube.names import Labelled, coordinate, find_member, main_variable
 from gridemos.errors import InputError
 
 FORMAT_VERSION = 1
@@ -63,9 +63,8 @@ def check_format(attrs: Mapping[Any, Any]) -> None:
 
 def grid_mapping_of(obj: Labelled) -> str | None:
     """The name of the grid mapping that ``obj`` carries."""
-    arrays = list(obj.data_vars.values()) if isinstance(obj, xr.Dataset) else [obj]
     carried = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    for array in arrays:
+    for array in _data_variables(obj):
         name = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
         if name in carried:
             return str(name)
@@ -122,21 +121,30 @@ def case_chunks(obj: Labelled) -> dict[str, tuple[int, ...]]:
     return {str(dim): sizes for dim, sizes in array.variable.chunksizes.items()}
 
 
-def finish(result: Result, like: Labelled) -> Result:
+def finish(result: Result, like: Labelled, axes: Axes | None = None) -> Result:
     """Point ``result`` at the grid mapping of ``like``, and give a Dataset its CF bounds."""
     mapping = grid_mapping_of(like)
     result = unfold_bounds(result) if isinstance(result, xr.Dataset) else result.copy(deep=False)
     result = with_sources(result, like)
     if mapping is None:
         return result
-    location = set(find_axes(like).location)
-    arrays = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
+    location = set((axes or find_axes(like)).location)
+    arrays = _data_variables(result)
     mapped = [array for array in arrays if location <= set(array.dims)]
     for array in mapped:
         array.attrs["grid_mapping"] = mapping
     if not mapped:
         return result.drop_vars(mapping, errors="ignore")
-    return result.assign_coords({mapping: like[mapping].variable})
+    wanted = like.variables[mapping] if isinstance(like, xr.Dataset) else coordinate(like, mapping)
+    if mapping in result.coords and coordinate(result, mapping).identical(wanted):
+        return result
+    return result.assign_coords({mapping: wanted})
+
+
+def _data_variables(obj: Labelled) -> list[xr.Variable]:
+    if isinstance(obj, xr.Dataset):
+        return [obj.variables[name] for name in obj.data_vars]
+    return [obj.variable]
 
 
 def flag_attrs(meanings: Mapping[int, str], long_name: str) -> dict[str, Any]:

@@ -13,9 +13,11 @@ from gridemos.cube.axes import (
 )
 from gridemos.cube.blocks import take_blocks
 from gridemos.cube.layout import Array, from_canonical
-from gridemos.cube.locations import match_locations
-from gridemos.cube.metadata import case_chunks, cases_of, quantity_of
-from gridemos.cube.names import Labelled, find_member, find_time_names
+from gridemos.cube.levels import OBSERVATIONS
+from gridemos.cube.locations import values_at_locations
+from gridemos.cube.metadata import quantity_of
+from gridemos.cube.names import Labelled, coordinate, find_member, find_time_names
+from gridemos.cube.outline import Outline, outline_of
 from gridemos.cube.periods import check_periods
 from gridemos.cube.times import as_instants, format_span, positions_in
 from gridemos.cube.units import convert
@@ -25,37 +27,35 @@ from gridemos.errors import InputError
 
 def pair(observations: Labelled, like: Labelled, *, require_overlap: bool = True) -> xr.DataArray:
     """The observation of each case of ``like``, in its units; NaN where there is none."""
-    return pair_with_overlap(observations, like, require_overlap=require_overlap)[0]
+    outline, observed = outline_of(like), comparable_observations(observations, like)
+    paired = align_with_cases(observed, outline, what=OBSERVATIONS, require_overlap=require_overlap)
+    return outline.labelled(paired[0])
 
 
-def pair_with_overlap(
-    observations: Labelled, like: Labelled, *, require_overlap: bool = True
-) -> tuple[xr.DataArray, np.ndarray]:
-    """``pair``, and for which runs and leads the observations have a time step."""
+def comparable_observations(observations: Labelled, like: Labelled) -> xr.DataArray:
+    """The one observed variable, in the units of ``like`` and without impossible values."""
     observed = _one_variable(observations, like)
     check_periods(observed, like)
     # Codes such as 9999 are exact only before a conversion, and ranges need the units.
     stated_units = quantity_of(observed).units
     observed = convert(mask_implausible(observed), quantity_of(like).units)
-    observed = observed if stated_units else mask_implausible(observed)
-    return align_with_cases(observed, like, what="observations", require_overlap=require_overlap)
+    return observed if stated_units else mask_implausible(observed)
 
 
 def align_with_cases(
     field: xr.DataArray,
-    like: Labelled,
+    outline: Outline,
     *,
     what: str,
     require_overlap: bool = True,
     static: bool = False,
-) -> tuple[xr.DataArray, np.ndarray]:
-    """A field by valid time, or shaped like the forecast, on the cases of ``like``.
+) -> tuple[xr.Variable, np.ndarray]:
+    """A field by valid time, or shaped like the forecast, on the cases and chunks of a cube.
 
     Also gives the runs × leads for which the field has a time step. With ``static``, a field
     that has no time dimension holds for every run and lead.
     """
-    cases = cases_of(like)
-    axes = find_axes(cases)
+    cases, axes, chunks = outline.cases, outline.axes, outline.chunks
     if field.dtype.kind != "f":
         field = field.astype("f8")
     time_dims: tuple[str | None, ...]
@@ -71,14 +71,11 @@ def align_with_cases(
             f"the periods, the time zone, the lead, and which time is the issue time."
         )
 
-    field = match_locations(field, cases, what=what)
+    located = values_at_locations(field, outline, what=what)
     space = (*axes.extra, *axes.location)
-    present = [dim for dim in space if dim in field.dims]
-    data = field.variable.transpose(*filter(None, time_dims), *present).data
-    data = data[
-        tuple(slice(None) if dim and dim in field.dims else None for dim in (*time_dims, *space))
-    ]
-    chunks = case_chunks(like)
+    wanted = (*time_dims, *space)
+    data = located.transpose(*(dim for dim in wanted if dim in located.dims)).data
+    data = data[tuple(slice(None) if dim in located.dims else None for dim in wanted)]
     data = _take_times(data, index, tuple(chunks.get(dim or "") for dim in axes.case_dims[:2]))
     shape = (*overlap.shape, *(cases.sizes[dim] for dim in space))
     if data.shape != shape:
@@ -86,7 +83,7 @@ def align_with_cases(
     variable = from_canonical(data, axes).transpose(*cases.dims)
     if chunks and (variable.chunks is not None or variable.ndim):
         variable = variable.chunk({dim: chunks[str(dim)] for dim in variable.dims})
-    return cases.copy(deep=False, data=variable.data), overlap
+    return variable, overlap
 
 
 def _one_variable(observations: Labelled, like: Labelled) -> xr.DataArray:
@@ -138,8 +135,8 @@ def _time_index(
 ) -> tuple[tuple[str | None, ...], list[np.ndarray]]:
     """The field's time dimensions, and along each the row for every run and lead."""
     names = find_time_names(field)
-    lead_dims = set(field[names.lead].dims) if names.lead else set()
-    valid_dims = set(field[names.valid].dims) if names.valid else None
+    lead_dims = set(coordinate(field, names.lead).dims) if names.lead else set()
+    valid_dims = set(coordinate(field, names.valid).dims) if names.valid else None
     if valid_dims == {axes.run} and axes.lead in field.dims and not (names.lead or names.issue):
         # Beside the forecast's own leads, a plain time means what it does in the forecast.
         return (axes.run, axes.lead), _rows_by_shape(field, cases, axes, what)

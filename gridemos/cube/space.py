@@ -12,7 +12,7 @@ from gridemos.cube import names
 from gridemos.cube.axes import STATISTIC
 from gridemos.cube.labels import read_labels
 from gridemos.cube.metadata import grid_mapping_of
-from gridemos.cube.names import Labelled, find_latitude, find_longitude
+from gridemos.cube.names import Labelled, coordinate, find_latitude, find_longitude
 from gridemos.cube.units import conversion, stated
 from gridemos.errors import InputError
 
@@ -46,14 +46,14 @@ class GridAxis:
 
 def is_scalar(obj: Labelled, name: Hashable) -> bool:
     """Whether ``obj`` has this coordinate with no dimension, as selecting one label leaves it."""
-    return name in obj.coords and names.coordinate(obj, name).ndim == 0
+    return name in obj.coords and coordinate(obj, name).ndim == 0
 
 
 def space_of(obj: Labelled, ignore: Any = ()) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The extra and the location dimensions of forecasts, observations or coefficients."""
     times = [name for name in names.find_time_names(obj)[:3] if isinstance(name, str)]
     other = {names.find_member(obj), STATISTIC, "group", *_TIME_DIMS, *ignore}
-    other |= {dim for name in times for dim in obj[name].dims}
+    other |= {dim for name in times for dim in coordinate(obj, name).dims}
     dims = list(obj.dims)
     if isinstance(obj, xr.Dataset):
         # Vertices and lists of coefficients belong to some variables only.
@@ -103,17 +103,17 @@ def grid_axis(obj: Labelled, dim: str) -> GridAxis:
     size = obj.sizes.get(dim, 1)
     latitude, longitude = find_latitude(obj), find_longitude(obj)
     for role, name, other in (("y", latitude, longitude), ("x", longitude, latitude)):
-        along = name is not None and (name == dim or obj[name].dims == (dim,))
-        if along and (other is None or dim not in obj[other].dims):
+        along = name is not None and (name == dim or coordinate(obj, name).dims == (dim,))
+        if along and (other is None or dim not in coordinate(obj, other).dims):
             return GridAxis(
                 dim,
                 size,
                 role,
-                np.ravel(read_labels(obj[name].variable)).astype("f8"),
+                np.ravel(read_labels(coordinate(obj, name))).astype("f8"),
                 True,
                 role == "x",
             )
-    attrs = obj[dim].attrs if dim in obj.coords else {}
+    attrs = coordinate(obj, dim).attrs if dim in obj.coords else {}
     standard_name = attrs.get("standard_name")
     stated_roles = [
         role
@@ -121,7 +121,7 @@ def grid_axis(obj: Labelled, dim: str) -> GridAxis:
         if standard_name in standard_names or attrs.get("axis") == role.upper()
     ]
     roles = stated_roles or [role for role, usual in _AXIS_NAMES.items() if usual.match(dim)]
-    values = np.ravel(obj[dim]) if dim in obj.coords else None
+    values = np.ravel(coordinate(obj, dim).values) if dim in obj.coords else None
     units = stated(attrs.get("units"))
     if values is not None and roles and units and not units.lower().startswith("deg"):
         change = conversion(units, "m")

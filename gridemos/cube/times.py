@@ -119,4 +119,6 @@ def format_span(instants: np.ndarray) -> str:
 
 def positions_in(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of ``wanted`` lies among the unique ``labels``; -1 where it is absent."""
+    if labels.dtype == wanted.dtype and labels.dtype.kind in "mM":
+        labels, wanted = labels.view("i8"), wanted.view("i8")  # spares pandas a look at each date
     return pd.Index(labels).get_indexer(pd.Index(wanted.ravel())).reshape(wanted.shape)

@@ -11,6 +11,7 @@ from gridemos.calibration.specification import specify
 from gridemos.calibration.statistics import member_statistics
 from gridemos.calibration.training import training_set
 from gridemos.cube.axes import find_axes, member_dim
+from gridemos.cube.outline import outline_of
 from gridemos.cube.times import as_instants
 from gridemos.errors import InputError
 from gridemos.verification.alignment import take
@@ -44,7 +45,8 @@ class Archive:
             )
         self.run: str = self.axes.run
         usual = specify(forecast, model=suitable_models(forecast)[0])
-        observed = training_set(forecast, observations, usual, self.axes)[0]
+        outline = outline_of(forecast, self.axes)
+        observed = outline.labelled(training_set(forecast, observations, usual, outline)[0])
         # Runs are cut last, since every fit needs many of them.
         dims = sorted(observed.dims, key=lambda dim: dim == self.run)
         self._blocks = block_sizes({dim: observed.sizes[dim] for dim in dims})
