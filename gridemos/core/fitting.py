@@ -157,6 +157,7 @@ def fit_windows(
         locations,
         int(min_cases),
         _optional(given, (*shape, size)),
+        not family.has_shape,
         *_window_arguments(windows, len(observed)),
         *_regime_arguments(regime, min_split_cases, table),
     )

@@ -51,7 +51,7 @@ def match_locations(
     Unmatched stations and levels are NaN, or ``fill[name]``. A dimension that ``source`` lacks is
     left out for the caller to broadcast; only observations must say where they were made.
     """
-    axes = find_axes(like)
+    axes: Axes = find_axes(like)
     matches = _matches(source, like, axes, what)
     return _rearrange(source, like, matches, (*axes.extra, *axes.location), fill or {})
 

@@ -1,25 +1,20 @@
 """Work through the windows and pools: gather their cases, run the searches, keep the best.
 
-Small problems take one lane each, sixteen at a time. A large one takes all lanes, and is gathered
-anew for each pass if it does not fit in memory. Which way a problem goes, and every step that it
-takes, depends on its own cases alone.
+Small problems take one lane each, sixteen at a time. A large one takes all lanes. Which way a
+problem goes, and every step that it takes, depends on its own cases alone.
 """
 
 import math
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, register_jitable
-
-from gridemos.core.compile import OPTIONS
 from gridemos.core.kernel import layout
+from gridemos.core.kernel.calls import run_routine, set_origin
 from gridemos.core.kernel.gather import gather, inlined, survey
 from gridemos.core.kernel.job import Fits, Job, Status
+from gridemos.core.kernel.large import sample_stride, sweep_large, sweep_sample
 from gridemos.core.kernel.layout import SCALARS, VECTORS, WEIGHT, WIDTH, Routine, Start
 from gridemos.core.kernel.scratch import (
     BEGINS,
-    BLOCK,
     LANE_CASES,
     LARGE,
     POOL,
@@ -37,30 +32,15 @@ _STARTS = tuple(
     for start in (Start.LEAST_SQUARES, Start.RESUME, Start.RESUME, Start.MIRROR, Start.FLAT)
 )
 _PASSES = ((6, 1), (10, 2), (30, 150), (12, 150), (30, 150))
+# The phases of a search.
+_SAMPLED, _COARSE, _FINE = range(3)
 
 _USED, _CASES, _GIVEN, _FEW, _OBJECTIVE, _SCORE, _CONVERGED, _DOUBTFUL = map(
     SCALARS.index, ("used", "cases", "given", "few", "objective", "score", "converged", "doubtful")
 )
-_BEST = SCALARS.index("best")
+_BEST, _VALUE = map(SCALARS.index, ("best", "value"))
 _VECTORS = len(SCALARS)
-_ORIGIN, _PRIOR, _COEFFICIENTS = map(VECTORS.index, ("origin", "prior", "coefficients"))
-
-
-@intrinsic
-def _call(_: Any, function: Any, argument: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        number = values[0].type
-        declared = ir.FunctionType(number, [number.as_pointer()])
-        pointer = builder.inttoptr(values[1], number.as_pointer())
-        return builder.call(builder.inttoptr(values[0], declared.as_pointer()), [pointer])
-
-    return types.int64(types.int64, types.uintp), emit
-
-
-@inlined
-def _run(scratch: Scratch, routine: int, option: int) -> int:
-    scratch.arguments[layout.ROUTINE], scratch.arguments[layout.OPTION] = routine, option
-    return _call(scratch.routines, scratch.arguments.ctypes.data)  # type: ignore[call-arg]
+_PRIOR, _COEFFICIENTS = map(VECTORS.index, ("prior", "coefficients"))
 
 
 def fit_all(fields: tuple, scratch: Scratch, fits: Fits) -> None:
@@ -112,7 +92,7 @@ def _admit(job: Job, scratch: Scratch, fits: Fits, place: int, lane: int) -> boo
             count = _select(job, entry)
         entry[LARGE] = count > LANE_CASES
         if not entry[LARGE]:
-            count = gather(job, scratch, place, lane, entry[BEGINS], 0)[0]
+            count = gather(job, scratch, place, lane, 0, entry[BEGINS], 0)[0]
         fits.cases[window, pool] = count
         if entry[LARGE]:
             return False
@@ -173,6 +153,7 @@ def _search(job: Job, scratch: Scratch, fits: Fits, filled: int, stage: int) -> 
     rows = 0
     for lane in range(filled):
         rows = max(rows, scratch.counts[lane])
+    rows += 0 if large else rows % 2
     for lane in range(WIDTH):
         scratch.memory[_USED, lane] = large or lane < filled
         if not large:
@@ -181,18 +162,34 @@ def _search(job: Job, scratch: Scratch, fits: Fits, filled: int, stage: int) -> 
 
     size = len(fits.coefficients)
     _sweep(job, scratch, Routine.MEASURE.value, rows, size)
-    _run(scratch, Routine.SCALE.value, 0)
+    run_routine(scratch, Routine.SCALE.value, 0)
     _sweep(job, scratch, Routine.STANDARDISE.value, rows, size)
-    _run(scratch, Routine.START.value, _STARTS[stage])
-    for fine in range(2):
-        going = _run(scratch, Routine.BEGIN.value, fine)
+    # Most of the way can be found on a sample, unless the cases bound the support.
+    sampled = large != 0 and stage == _QUICK and job.fixed_support and sample_stride(rows) > 0
+    if sampled:
+        sweep_sample(scratch, Routine.STANDARDISE.value)
+    run_routine(scratch, Routine.START.value, _STARTS[stage])
+    phase = _SAMPLED if sampled else _COARSE
+    while phase <= _FINE:
+        fine = int(phase == _FINE)
+        going = run_routine(scratch, Routine.BEGIN.value, fine)
         # A large problem holds up no other.
         for _ in range(_PASSES[_PERSIST if large else stage][fine]):
             if not going:
                 break
-            _sweep(job, scratch, Routine.EVALUATE_COARSE.value + fine, rows, size)
-            going = _run(scratch, Routine.STEP.value, fine)
-    _run(scratch, Routine.FINISH.value, 0)
+            if phase == _SAMPLED:
+                sweep_sample(scratch, Routine.EVALUATE_COARSE.value)
+            else:
+                _sweep(job, scratch, Routine.EVALUATE_COARSE.value + fine, rows, size)
+            going = run_routine(scratch, Routine.STEP_COARSE.value + fine, 0)
+        if not fine:
+            run_routine(scratch, Routine.END_COARSE.value, 0)
+        if phase == _COARSE and sampled and not math.isfinite(scratch.memory[_VALUE, 0]):
+            sampled = False  # what suits the sample is impossible for another case
+            run_routine(scratch, Routine.START.value, _STARTS[stage])
+        else:
+            phase += 1
+    run_routine(scratch, Routine.FINISH.value, 0)
 
 
 @inlined
@@ -200,45 +197,12 @@ def _sweep(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> N
     """Run a routine over all cases."""
     arguments = scratch.arguments
     if arguments[layout.TOGETHER]:
-        _sweep_large(job, scratch, routine, count, size)
+        sweep_large(job, scratch, routine, count, size)
     else:
         arguments[layout.FIRST], arguments[layout.STOP], arguments[layout.CONTINUED] = 0, count, 0
         if routine == Routine.MEASURE.value:
-            for column in range(scratch.cases.shape[1]):
-                for lane in range(WIDTH):
-                    first = scratch.cases[0, column, lane]
-                    scratch.memory[_VECTORS + _ORIGIN * size + column, lane] = first
-        _run(scratch, routine, 0)
-
-
-@register_jitable(**OPTIONS)
-def _sweep_large(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> None:
-    arguments, cases, place = scratch.arguments, scratch.cases, scratch.places[0]
-    measuring = routine == Routine.MEASURE.value
-    streamed = count > len(cases) * WIDTH
-    if streamed and routine == Routine.STANDARDISE.value:
-        return
-    position, member, done = scratch.queue[place, BEGINS], 0, 0
-    while done < count:
-        held = count
-        if streamed or measuring:
-            held, position, member = gather(job, scratch, place, -1, position, member)
-            if held == 0:  # the caller's arrays have changed since the survey
-                return
-            for index in range(held, held + -held % WIDTH):
-                cases[index // WIDTH, WEIGHT, index % WIDTH] = 0.0
-        if measuring and done == 0:
-            for column in range(cases.shape[1]):
-                for lane in range(WIDTH):
-                    scratch.memory[_VECTORS + _ORIGIN * size + column, lane] = cases[0, column, 0]
-        rows = (held + WIDTH - 1) // WIDTH
-        for first in range(0, rows, BLOCK):
-            arguments[layout.FIRST], arguments[layout.STOP] = first, min(first + BLOCK, rows)
-            arguments[layout.CONTINUED] = done + first
-            if streamed and not measuring:
-                _run(scratch, Routine.STANDARDISE.value, 0)
-            _run(scratch, routine, 0)
-        done += held
+            set_origin(scratch, size)
+        run_routine(scratch, routine, 0)
 
 
 @inlined

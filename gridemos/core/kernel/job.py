@@ -43,6 +43,8 @@ class Job(NamedTuple):
     locations: NDArray
     min_cases: int
     prior: NDArray
+    #: The support of the family does not move with its coefficients.
+    fixed_support: bool
     order: NDArray
     start: NDArray
     stop: NDArray

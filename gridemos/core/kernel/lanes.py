@@ -7,7 +7,7 @@ nothing. Python's ``if`` decides at compile time; `where`, `branch` and `span` a
 changes inside a run-time loop or branch must live in a `Cell` or in `Rows`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -18,8 +18,9 @@ from gridemos.core.kernel.layout import WIDTH
 
 SINGLE = ir.VectorType(ir.FloatType(), WIDTH)
 DOUBLE = ir.VectorType(ir.DoubleType(), WIDTH)
+#: Single precision, with two cases a lane. Their instructions alternate and hide each other's wait.
+PAIRED = ir.VectorType(ir.FloatType(), 2 * WIDTH)
 _INT = ir.IntType(64)
-_INT32 = ir.VectorType(ir.IntType(32), WIDTH)
 
 #: Lanes, or a Python number that stands for the same value in every lane.
 Number = Any
@@ -42,11 +43,13 @@ def emitting(builder: ir.IRBuilder | None = None, precision: ir.Type = DOUBLE) -
 
 
 def by_precision(single: Any, double: Any) -> Any:
-    return single if _now.precision == SINGLE else double
+    return double if _now.precision == DOUBLE else single
 
 
 def _raw(x: Number) -> ir.Value:
-    return x.raw if isinstance(x, Lanes) else ir.Constant(_now.precision, [float(x)] * WIDTH)
+    if isinstance(x, Lanes):
+        return x.raw
+    return ir.Constant(_now.precision, [float(x)] * _now.precision.count)
 
 
 def _is(x: Number, constant: float) -> bool:
@@ -57,7 +60,7 @@ def _call(name: str, *operands: Number) -> "Lanes":
     values = [_raw(x) for x in operands]
     kind = values[0].type
     declared = ir.FunctionType(kind, [kind] * len(values))
-    name = f"llvm.{name}.v{WIDTH}f{32 if kind == SINGLE else 64}"
+    name = f"llvm.{name}.v{kind.count}f{64 if kind == DOUBLE else 32}"
     module = _now.builder.module
     function = module.globals.get(name) or ir.Function(module, declared, name)
     return Lanes(_now.builder.call(function, values))
@@ -194,16 +197,29 @@ def flag(condition: Lanes) -> Lanes:
 
 
 def convert(x: Lanes, precision: ir.Type) -> Lanes:
+    """Lanes that become a pair are repeated, and a pair that becomes lanes is added up."""
     if x.raw.type == precision:
         return x
+    if precision == PAIRED:
+        single = convert(x, SINGLE)
+        return _shuffled(single, single, range(2 * WIDTH))
+    if x.raw.type == PAIRED:
+        halves = (_shuffled(x, x, range(first, first + WIDTH)) for first in (0, WIDTH))
+        return _arithmetic("fadd", *(convert(half, precision) for half in halves))
     change = _now.builder.fptrunc if precision == SINGLE else _now.builder.fpext
     return Lanes(change(x.raw, precision))
 
 
+def _shuffled(x: Lanes, y: Lanes, picks: Sequence[int]) -> Lanes:
+    """These lanes of ``x`` followed by ``y``."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
+    return Lanes(_now.builder.shuffle_vector(x.raw, y.raw, mask))
+
+
 def _bit_layout() -> tuple[Callable[[int], ir.Constant], ir.Type, int, int]:
     size, mantissa, bias = by_precision((32, 23, 127), (64, 52, 1023))
-    kind = ir.VectorType(ir.IntType(size), WIDTH)
-    return lambda n: ir.Constant(kind, [n] * WIDTH), kind, mantissa, bias
+    kind = ir.VectorType(ir.IntType(size), _now.precision.count)
+    return lambda n: ir.Constant(kind, [n] * kind.count), kind, mantissa, bias
 
 
 def nearest_power_of_two(x: Lanes) -> tuple[Lanes, Lanes]:
@@ -224,17 +240,17 @@ def split_exponent(x: Lanes) -> tuple[Lanes, Lanes]:
     bits = builder.bitcast(x.raw, integers)
     exponent = builder.ashr(builder.sub(bits, constant(root_half)), constant(mantissa))
     rest = builder.sub(bits, builder.shl(exponent, constant(mantissa)))
+    short = builder.trunc(exponent, ir.VectorType(ir.IntType(32), integers.count))
     return (
         Lanes(builder.bitcast(rest, _now.precision)),
-        Lanes(builder.sitofp(builder.trunc(exponent, _INT32), _now.precision)),
+        Lanes(builder.sitofp(short, _now.precision)),
     )
 
 
 def across(x: Lanes, combine: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
     """All lanes combined, in every lane."""
     for distance in (WIDTH >> level for level in range(1, WIDTH.bit_length())):
-        partners = ir.Constant(_INT32, [lane ^ distance for lane in range(WIDTH)])
-        x = combine(Lanes(x.raw), Lanes(_now.builder.shuffle_vector(x.raw, x.raw, partners)))
+        x = combine(Lanes(x.raw), _shuffled(x, x, [lane ^ distance for lane in range(WIDTH)]))
     return x
 
 
@@ -256,6 +272,9 @@ class Index:
 
     def __mul__(self, other: Count) -> "Index":
         return Index(_now.builder.mul(self.raw, _integer(other)))
+
+    def __floordiv__(self, other: Count) -> "Index":
+        return Index(_now.builder.udiv(self.raw, _integer(other)))
 
     def equals(self, other: Count) -> "Index":
         same = _now.builder.icmp_signed("==", self.raw, _integer(other))
@@ -342,9 +361,10 @@ class Rows:
     def after(self, count: Count) -> "Rows":
         return Rows(self._address(count), self.precision)
 
-    def as_scratch(self) -> "Rows":
-        """The same memory, to hold the present precision."""
-        return Rows(self._pointer, _now.precision)
+    def scratch(self, length: Count) -> "Rows":
+        """Room for the present precision: `local` if the length is known, or else this memory."""
+        known = isinstance(length, int)
+        return Rows.local(length) if known else Rows(self._pointer, _now.precision)
 
     def __getitem__(self, index: Count) -> Lanes:
         return convert(Lanes(_now.builder.load(self._address(index), align=4)), _now.precision)
@@ -352,3 +372,15 @@ class Rows:
     def __setitem__(self, index: Count, value: Number) -> None:
         stored = convert(Lanes(_raw(value)), self.precision)
         _now.builder.store(stored.raw, self._address(index), align=4)
+
+
+class PairedRows:
+    """Two `Rows` in single precision, read side by side."""
+
+    def __init__(self, first: Rows, second: Rows) -> None:
+        self._both = first, second
+
+    def __getitem__(self, index: Count) -> Lanes:
+        with emitting(precision=SINGLE):
+            first, second = (rows[index] for rows in self._both)
+        return _shuffled(first, second, range(2 * WIDTH))

@@ -9,11 +9,11 @@ WIDTH = 16
 
 #: The columns of a gathered case. The centre rows follow, and then the spread rows.
 WEIGHT, OBSERVED, PREDICTORS = range(3)
-#: The arguments of a call: the addresses of the workspace and of the cases in both precisions, the
-#: routine and its option, the numbers of centre and spread rows, and the rest of the `Tile`.
-ARGUMENTS = 11
-MEMORY, FINE, COARSE, ROUTINE, OPTION, N_CENTRE, N_SPREAD = range(7)
-FIRST, STOP, CONTINUED, TOGETHER = range(7, ARGUMENTS)
+#: The arguments of a call: the addresses of the workspace and of the cases, each in both
+#: precisions, the routine and its option, the numbers of centre and spread rows, and the `Tile`.
+ARGUMENTS = 12
+MEMORY, COARSE_MEMORY, FINE, COARSE, ROUTINE, OPTION, N_CENTRE, N_SPREAD = range(8)
+FIRST, STOP, CONTINUED, TOGETHER = range(8, ARGUMENTS)
 
 
 class Routine(IntEnum):
@@ -24,8 +24,10 @@ class Routine(IntEnum):
     BEGIN = 4
     EVALUATE_COARSE = 5
     EVALUATE_FINE = 6
-    STEP = 7
-    FINISH = 8
+    STEP_COARSE = 7
+    STEP_FINE = 8
+    END_COARSE = 9
+    FINISH = 10
 
 
 class Start(IntEnum):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from gridemos.core.kernel import scaling, special
 from gridemos.core.kernel.lanes import (
+    SINGLE,
     Cell,
     Count,
     Index,
@@ -15,7 +16,9 @@ from gridemos.core.kernel.lanes import (
     Rows,
     any_lane,
     branch,
+    by_precision,
     clip,
+    emitting,
     flag,
     is_finite,
     maximum,
@@ -23,7 +26,7 @@ from gridemos.core.kernel.lanes import (
     span,
     where,
 )
-from gridemos.core.kernel.quadratic import Quadratic
+from gridemos.core.kernel.quadratic import ON_BOUND, Quadratic
 from gridemos.core.kernel.sums import cushion_at, matrix_at
 from gridemos.core.kernel.workspace import Model, Workspace
 
@@ -44,15 +47,14 @@ _STEEPEST_FALL = 0.7
 _FEW_CASES = 200.0
 _UNEVEN = 3.0
 
+# What a search reads, which the one in single precision gets a copy of.
+_SEARCH_SCALARS = ("active", "given", "value", "converged", "predicted", "damping", "radius")
+_SEARCH_VECTORS = (
+    "point", "trial", "lower", "upper", "pinned", "offset", "strength", "stiffness", "target",
+)  # fmt: skip
 
-def _pick(pair: tuple[float, float], fine: Index) -> Lanes:
-    value = Cell(pair[0])
-    with branch(fine):
-        value.set(pair[1])
-    return value
 
-
-def begin(model: Model, work: Workspace, fine: Index) -> Index:
+def begin(model: Model, work: Workspace, coarse: Workspace, fine: Index) -> Index:
     """Start in one precision, from where the other ended."""
     work.active = work.used * work.coarse_helps
     with branch(fine):
@@ -63,10 +65,33 @@ def begin(model: Model, work: Workspace, fine: Index) -> Index:
         work.trial[j] = where(work.converged > 0.0, work.trial[j], work.point[j])
     work.value, work.converged, work.predicted = math.inf, 0.0, 0.0
     work.damping, work.radius = 0.0, _FIRST_RADIUS
+    with branch(fine.equals(0)):
+        for name in _SEARCH_SCALARS:
+            setattr(coarse, name, getattr(work, name))
+        for j in model.coefficients():
+            for name in _SEARCH_VECTORS:
+                getattr(coarse, name)[j] = getattr(work, name)[j]
     return any_lane(work.active > 0.0)
 
 
-def step(model: Model, work: Workspace, fine: Index) -> Index:
+def step_coarse(model: Model, work: Workspace, coarse: Workspace) -> Index:
+    with emitting(precision=SINGLE):
+        return step(model, coarse)
+
+
+def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
+    """Take over what the search in single precision found. What it held on a bound goes on it."""
+    found = is_finite(coarse.value)
+    work.value, work.converged = coarse.value, coarse.converged
+    for j in model.coefficients():
+        for own, other in ((work.point, coarse.point), (work.trial, coarse.trial)):
+            value = where(other[j] < work.lower[j] + ON_BOUND[0], work.lower[j], other[j])
+            value = where(other[j] > work.upper[j] - ON_BOUND[0], work.upper[j], value)
+            own[j] = where(found, value, own[j])
+        work.pinned[j] = coarse.pinned[j]
+
+
+def step(model: Model, work: Workspace) -> Index:
     """Judge the trial point by ``work.sums``, and choose the next. Says if any lane goes on."""
     with branch(scaling.penalised(model, work)):
         _add_penalty(model, work)
@@ -74,7 +99,7 @@ def step(model: Model, work: Workspace, fine: Index) -> Index:
     sound = _judge(model, work, active)
 
     quadratic = Quadratic(0, model.size, model.size, work)
-    decrement = quadratic.descend(active & sound, work.damping + _pick(_LEAST_DAMPING, fine))
+    decrement = quadratic.descend(active & sound, work.damping + by_precision(*_LEAST_DAMPING))
     length = _length(model, lambda j: work.step[j])
     fall = -scaling.mean_spread(model, work, work.step)
     allowed = _STEEPEST_FALL * scaling.mean_spread(model, work, work.point)
@@ -83,7 +108,7 @@ def step(model: Model, work: Workspace, fine: Index) -> Index:
     predicted = -share * (linear + share * square)
 
     size = abs(work.value) if model.is_crps else 1.0
-    tolerance = _pick(TOLERANCE, fine) * size
+    tolerance = by_precision(*TOLERANCE) * size
     arrived = (decrement < tolerance) & (work.damping < 1e-3)
     stalled = ~(abs(predicted) > 1e-3 * tolerance)
     pinned = Cell(0.0)
@@ -91,7 +116,7 @@ def step(model: Model, work: Workspace, fine: Index) -> Index:
         pinned += work.pinned[j]
         work.pinned[j] = maximum(work.pinned[j] - work.active, 0.0)
     ends = sound & (arrived | stalled) & (pinned <= 0.0)
-    moves = sound & where(ends, arrived & (length < _pick(_TRUSTED_STEP, fine)), sound)
+    moves = sound & where(ends, arrived & (length < by_precision(*_TRUSTED_STEP)), sound)
     # A last step in single precision can leave the domain. The point before it is tried next.
     returns = ~sound & (_length(model, lambda j: work.trial[j] - work.point[j]) > 0.0)
     for j in model.coefficients():

@@ -1,7 +1,5 @@
 """Descend a quadratic within bounds: the small solve of a Newton step, and of least squares."""
 
-from typing import NamedTuple
-
 from gridemos.core.kernel.lanes import (
     Cell,
     Count,
@@ -9,6 +7,7 @@ from gridemos.core.kernel.lanes import (
     Number,
     Rows,
     any_lane,
+    by_precision,
     flag,
     maximum,
     minimum,
@@ -17,21 +16,23 @@ from gridemos.core.kernel.lanes import (
 )
 from gridemos.core.kernel.workspace import Workspace
 
-# A standardised coefficient this close to its bound is on it.
-_ON_BOUND = 1e-13
-_TINY_PIVOT = 1e-30
+# In single and in double precision. A standardised coefficient this close to its bound is on it.
+ON_BOUND = (2e-7, 1e-13)
+_TINY_PIVOT = (1e-15, 1e-30)
 
 
-class Quadratic(NamedTuple):
+class Quadratic:
     """gᵀs + sᵀHs / 2 over the steps s that keep ``point + s`` within its bounds.
 
     It takes the coefficients from ``first`` up to ``stop``. H is square with ``size`` columns.
     """
 
-    first: Count
-    stop: Count
-    size: Count
-    work: Workspace
+    def __init__(self, first: Count, stop: Count, size: Count, work: Workspace) -> None:
+        self.first, self.stop, self.size, self.work = first, stop, size, work
+        self._free, self._pivots, self._links, self._goal = (
+            section.scratch(size) for section in (work.free, work.pivots, work.links, work.goal)
+        )
+        self._factor = work.factor.scratch(size * size)
 
     def at(self, row: Count, column: Count) -> Count:
         return row * self.size + column
@@ -42,12 +43,12 @@ class Quadratic(NamedTuple):
         The step heads for the minimum over the free coefficients. One that meets its bound on
         the way stays there, and the others head for their new minimum.
         """
-        work = self.work
+        work, close = self.work, by_precision(*ON_BOUND)
         for i in span(self.first, self.stop):
             low, high = self._room(i)
             slope = work.gradient[i]
-            held = (low > -_ON_BOUND) & (slope >= 0.0) | (high < _ON_BOUND) & (slope <= 0.0)
-            work.free[i], work.step[i] = flag(~(held | (work.pinned[i] > 0.0))), 0.0
+            held = (low > -close) & (slope >= 0.0) | (high < close) & (slope <= 0.0)
+            self._free[i], work.step[i] = flag(~(held | (work.pinned[i] > 0.0))), 0.0
         walking, decrement = Cell(active), Cell(-1.0)
         for _ in span(self.first, self.stop + 1, proceed=lambda: any_lane(walking)):
             self._factorise(damping)
@@ -74,55 +75,55 @@ class Quadratic(NamedTuple):
     def _factorise(self, damping: Number) -> None:
         """L D Lᵀ of the free part, with D made positive. ``pivots`` is 1 / D, or 0 where held."""
         work, at = self.work, self.at
-        scaled: Rows = work.goal
+        scaled: Rows = self._goal
         for i in span(self.first, self.stop):
             diagonal = work.hessian[at(i, i)]
             pivot = Cell(diagonal)
             for j in span(self.first, i):
                 entry = Cell(work.hessian[at(i, j)])
                 for k in span(self.first, j):
-                    entry += -scaled[k] * work.factor[at(j, k)]
+                    entry += -scaled[k] * self._factor[at(j, k)]
                 scaled[j] = entry
-                work.factor[at(i, j)] = ratio = entry * work.pivots[j]
+                self._factor[at(i, j)] = ratio = entry * self._pivots[j]
                 pivot += -entry * ratio
-            least = damping * abs(diagonal) + _TINY_PIVOT
-            work.pivots[i] = work.free[i] / (abs(pivot) + least)
+            least = damping * abs(diagonal) + by_precision(*_TINY_PIVOT)
+            self._pivots[i] = self._free[i] / (abs(pivot) + least)
 
     def _aim(self) -> Lanes:
         """Put in ``goal`` the minimum over the free coefficients, with the others at ``step``."""
         work, at, gain = self.work, self.at, Cell(0.0)
         for i in span(self.first, self.stop):
-            work.links[i] = (1.0 - work.free[i]) * work.step[i]
+            self._links[i] = (1.0 - self._free[i]) * work.step[i]
         for i in span(self.first, self.stop):
             pull = Cell(work.gradient[i])
             for j in span(self.first, i):
-                pull += work.hessian[at(i, j)] * work.links[j]
-                pull += work.factor[at(i, j)] * work.goal[j]
+                pull += work.hessian[at(i, j)] * self._links[j]
+                pull += self._factor[at(i, j)] * self._goal[j]
             for j in span(i + 1, self.stop):
-                pull += work.hessian[at(j, i)] * work.links[j]
-            work.goal[i] = -pull
-            gain += pull * pull * work.pivots[i]
+                pull += work.hessian[at(j, i)] * self._links[j]
+            self._goal[i] = -pull
+            gain += pull * pull * self._pivots[i]
         for turn in span(self.first, self.stop):
             i = self.stop + self.first - 1 - turn
-            goal = Cell(work.goal[i] * work.pivots[i])
+            goal = Cell(self._goal[i] * self._pivots[i])
             for j in span(i + 1, self.stop):
-                goal += -work.factor[at(j, i)] * work.goal[j]
-            work.goal[i] = goal
+                goal += -self._factor[at(j, i)] * self._goal[j]
+            self._goal[i] = goal
         return 0.5 * gain
 
     def _walk(self, walking: Lanes) -> Lanes:
         """Move the step towards the goal as far as the first bound. Says where one was met."""
         work, share = self.work, Cell(1.0)
         for i in span(self.first, self.stop):
-            goal, step, (low, high) = work.goal[i], work.step[i], self._room(i)
-            crosses = (work.free[i] > 0.0) & ((goal < low) | (goal > high))
+            goal, step, (low, high) = self._goal[i], work.step[i], self._room(i)
+            crosses = (self._free[i] > 0.0) & ((goal < low) | (goal > high))
             bound = where(goal < low, low, high)
-            work.links[i] = where(crosses, maximum((bound - step) / (goal - step), 0.0), 2.0)
-            share.set(minimum(share, work.links[i]))
+            self._links[i] = where(crosses, maximum((bound - step) / (goal - step), 0.0), 2.0)
+            share.set(minimum(share, self._links[i]))
         for i in span(self.first, self.stop):
-            goal, step, (low, high) = work.goal[i], work.step[i], self._room(i)
-            meets = work.links[i] <= share
+            goal, step, (low, high) = self._goal[i], work.step[i], self._room(i)
+            meets = self._links[i] <= share
             moved = where(meets, where(goal < low, low, high), step + share * (goal - step))
-            work.step[i] = where(walking & (work.free[i] > 0.0), moved, step)
-            work.free[i] = where(meets, 0.0, work.free[i])
+            work.step[i] = where(walking & (self._free[i] > 0.0), moved, step)
+            self._free[i] = where(meets, 0.0, self._free[i])
         return walking & (share < 1.0)

@@ -45,15 +45,16 @@ def _dispatcher(family: Family, training: Training, score: str, plain: bool) -> 
             result = builder.alloca(numbers[0].type)
             builder.store(numbers[0].type(0), result)
             with emitting(builder):
-                memory, fine, coarse = (
+                memory, coarse_memory, fine, coarse = (
                     Rows(builder.inttoptr(address, kind.as_pointer()), kind)
-                    for address, kind in zip(numbers, (DOUBLE, DOUBLE, SINGLE), strict=False)
+                    for address, kind in zip(numbers, (DOUBLE, SINGLE) * 2, strict=False)
                 )
                 routine, option, n_centre, n_spread, *rest = map(Index, numbers[ROUTINE:])
                 counts = (1, 1) if plain else (n_centre, n_spread)
                 model = Model(family, training, score == "crps", *counts)
                 work, tile = Workspace(memory, model.size), Tile(fine, coarse, *rest)
-                for number, (function, *more) in _table(tile, option).items():
+                table = _table(tile, Workspace(coarse_memory, model.size), option)
+                for number, (function, *more) in table.items():
                     with branch(routine.equals(number)):
                         if (answer := function(model, work, *more)) is not None:
                             builder.store(answer.raw, result)
@@ -64,15 +65,17 @@ def _dispatcher(family: Family, training: Training, score: str, plain: bool) -> 
     return dispatch
 
 
-def _table(tile: Tile, option: Index) -> dict[Routine, tuple[Any, ...]]:
+def _table(tile: Tile, coarse: Workspace, option: Index) -> dict[Routine, tuple[Any, ...]]:
     return {
-        Routine.EVALUATE_COARSE: (sums.evaluate, tile, tile.coarse),
-        Routine.STEP: (newton.step, option),
-        Routine.EVALUATE_FINE: (sums.evaluate, tile, tile.fine),
+        Routine.EVALUATE_COARSE: (sums.evaluate, tile, coarse),
+        Routine.STEP_COARSE: (newton.step_coarse, coarse),
+        Routine.STEP_FINE: (newton.step,),
+        Routine.END_COARSE: (newton.end_coarse, coarse),
+        Routine.EVALUATE_FINE: (sums.evaluate, tile, None),
         Routine.MEASURE: (sums.measure, tile),
         Routine.SCALE: (scaling.scale,),
         Routine.STANDARDISE: (sums.standardise, tile),
         Routine.START: (scaling.start, option),
-        Routine.BEGIN: (newton.begin, option),
+        Routine.BEGIN: (newton.begin, coarse, option),
         Routine.FINISH: (newton.finish,),
     }

@@ -17,6 +17,8 @@ LANE_CASES = 512
 BLOCK = 128
 #: The rows of lanes, over all columns, that the cases of a large problem may fill: 50 MB.
 HELD_ROWS = 2**18
+#: The rows of a large problem's sample.
+SAMPLE_ROWS = 512
 
 #: The columns of the queue. ``BEGINS`` is where in ``order`` the cases begin, and ``SPLIT`` says
 #: whether they are those of one regime only.
@@ -28,8 +30,9 @@ class Scratch(NamedTuple):
     #: The address of the lane routines, and their arguments.
     routines: int
     arguments: NDArray
-    #: (row, lane): the sections of `layout`.
+    #: (row, lane): the sections of `layout`, and the same for the search in single precision.
     memory: NDArray
+    coarse_memory: NDArray
     #: (case, column, lane), the same as one row, and the copy in single precision.
     cases: NDArray
     flat_cases: NDArray
@@ -48,8 +51,8 @@ class Scratch(NamedTuple):
 def allocate(job: Job, size: int, routines: int, settings: dict[str, Any]) -> Scratch:
     """For ``size`` coefficients. ``settings`` are the sections that are the same in all lanes."""
     sections, length = _sections(size)
-    memory = _aligned((length,), np.float64)
-    memory.fill(0.0)
+    memory, coarse_memory = (_aligned((length,), dtype) for dtype in (np.float64, np.float32))
+    memory[:] = coarse_memory[:] = 0.0
     for name, value in settings.items():
         memory.T[:, sections[name]] = value
 
@@ -57,18 +60,17 @@ def allocate(job: Job, size: int, routines: int, settings: dict[str, Any]) -> Sc
     most = int((job.stop - job.start).max()) * int(np.diff(job.offsets).max())
     # One row is spare, because a case is copied before it is known to be usable.
     rows = max(LANE_CASES + 1, min(most // WIDTH + 1, HELD_ROWS // columns))
-    # Whole blocks, so that the sums are the same whether or not the cases are streamed.
-    rows += -rows % BLOCK
+    rows += -rows % BLOCK + SAMPLE_ROWS
     fine, coarse = (_aligned((rows, columns), dtype) for dtype in (np.float64, np.float32))
     arguments = np.zeros(layout.ARGUMENTS, np.int64)
-    for at, array in ((layout.MEMORY, memory), (layout.FINE, fine), (layout.COARSE, coarse)):
-        arguments[at] = array.ctypes.data
+    arguments[: layout.ROUTINE] = [a.ctypes.data for a in (memory, coarse_memory, fine, coarse)]
     arguments[layout.N_CENTRE] = job.n_centre
     arguments[layout.N_SPREAD] = len(job.rows) - job.n_centre
     return Scratch(
         routines=routines,
         arguments=arguments,
         memory=memory,
+        coarse_memory=coarse_memory,
         cases=fine,
         flat_cases=fine.reshape(-1),
         coarse_cases=coarse,

@@ -8,9 +8,11 @@ from gridemos.core.kernel import jets
 from gridemos.core.kernel.jets import CENTRE, SHAPE, SPREAD, Jet
 from gridemos.core.kernel.lanes import (
     DOUBLE,
+    PAIRED,
     Cell,
     Count,
     Number,
+    PairedRows,
     Rows,
     across,
     branch,
@@ -48,28 +50,26 @@ def _used(size: Count, order: Count) -> Iterator[Count]:
             yield matrix_at(size, row, column)
 
 
-def _scratch(section: Rows, length: Count) -> Rows:
-    return Rows.local(length) if isinstance(length, int) else section.as_scratch()
-
-
 def _zeroed_sums(work: Workspace, size: Count, order: Count) -> Rows:
-    partial = _scratch(work.partial_sums, matrix_at(size, size, 0))
+    partial = work.partial_sums.scratch(matrix_at(size, size, 0))
     for at in _used(size, order):
         partial[at] = 0.0
     return partial
 
 
-def _add_up(work: Workspace, tile: Tile, partial: Rows, size: Count, order: Count) -> None:
-    with emitting(precision=DOUBLE):
-        with branch(tile.together.equals(0)):
-            for at in _used(size, order):
-                work.sums[at] = partial[at]
-        with branch(tile.together):
-            for at in _used(size, order):
-                total = Cell(across(partial[at], operator.add))
-                with branch(tile.continued):
-                    total += work.sums[at]
-                work.sums[at] = total
+def _add_up(
+    work: Workspace, tile: Tile, partial: Rows, size: Count, order: Count, search: Workspace
+) -> None:
+    """Leave the totals in the sums of ``search``. Tiles are added in double precision."""
+    with emitting(precision=search.sums.precision), branch(tile.together.equals(0)):
+        for at in _used(size, order):
+            search.sums[at] = partial[at]
+    with emitting(precision=DOUBLE), branch(tile.together):
+        for at in _used(size, order):
+            total = Cell(across(partial[at], operator.add))
+            with branch(tile.continued):
+                total += work.sums[at]
+            work.sums[at] = search.sums[at] = total
 
 
 def measure(model: Model, work: Workspace, tile: Tile) -> None:
@@ -79,7 +79,7 @@ def measure(model: Model, work: Workspace, tile: Tile) -> None:
     """
     size, columns, order = model.size, model.shape, model.spread_intercept
     partial = _zeroed_sums(work, size, order)
-    deviations = _scratch(work.links, size)
+    deviations = work.links.scratch(size)
     with branch(tile.continued.equals(0)):
         work.anchor_key, work.reach = math.inf, 0.0
     for index in span(tile.first, tile.stop):
@@ -96,7 +96,7 @@ def measure(model: Model, work: Workspace, tile: Tile) -> None:
         work.reach = maximum(work.reach, abs(deviations[OBSERVED]))
         if model.training.positive_centre:
             _track_anchor(model, work, deviations)
-    _add_up(work, tile, partial, size, order)
+    _add_up(work, tile, partial, size, order, work)
     with branch(tile.together):
         work.reach = across(work.reach, maximum)
         if model.training.positive_centre:
@@ -136,8 +136,19 @@ def standardise(model: Model, work: Workspace, tile: Tile) -> None:
     work.unevenness = unevenness
 
 
+def _cases(model: Model, tile: Tile, fine: bool) -> Iterator[Rows | PairedRows]:
+    """A tile has an even number of rows."""
+    if fine:
+        for index in span(tile.first, tile.stop):
+            yield tile.fine.after(index * model.shape)
+    else:
+        for pair in span(tile.first // 2, tile.stop // 2):
+            first = tile.coarse.after(pair * 2 * model.shape)
+            yield PairedRows(first, first.after(model.shape))
+
+
 def _features(
-    model: Model, case: Rows, link: int, stop: Count | None = None
+    model: Model, case: Rows | PairedRows, link: int, stop: Count | None = None
 ) -> Iterator[tuple[Count, Number]]:
     """Each coefficient of a link, up to ``stop``, and what it multiplies."""
     first, end, column = {
@@ -151,20 +162,19 @@ def _features(
             yield j, case[j + column]
 
 
-def evaluate(model: Model, work: Workspace, tile: Tile, cases: Rows) -> None:
-    """The mean score at the trial point, and its gradient and Hessian, in the cases' precision."""
-    size = model.size
+def evaluate(model: Model, work: Workspace, tile: Tile, coarse: Workspace | None) -> None:
+    """The mean score at the trial point, and its gradient and Hessian, of one of the searches."""
+    size, fine, search = model.size, coarse is None, coarse or work
     links = jets.LINKS if model.family.has_shape else (CENTRE, SPREAD)
-    with emitting(precision=cases.precision):
+    with emitting(precision=DOUBLE if fine else PAIRED):
         partial = _zeroed_sums(work, size, size)
-        point = _scratch(work.links, size)
+        point = work.links.scratch(size)
         for j in model.coefficients():
-            point[j] = work.trial[j]
+            point[j] = search.trial[j]
         shape = Jet.of_link(SHAPE, point[model.shape]) if model.family.has_shape else Jet(0.0)
         level, prepared = work.level, model.training.prepare(shape)
 
-        for index in span(tile.first, tile.stop):
-            case = cases.after(index * model.shape)
+        for case in _cases(model, tile, fine):
             centre, spread = (_link(model, case, point, link) for link in (CENTRE, SPREAD))
             linked = Case(case[OBSERVED], centre, spread, shape, level, prepared)
             cushion = model.training.cushion(linked)
@@ -182,10 +192,10 @@ def evaluate(model: Model, work: Workspace, tile: Tile, cases: Rows) -> None:
                         weighted = terms.second(link, other) * x
                         for j, y in _features(model, case, other, i + 1 if other == link else None):
                             partial[matrix_at(size, i, j)] += weighted * y
-        _add_up(work, tile, partial, size, size)
+        _add_up(work, tile, partial, size, size, search)
 
 
-def _link(model: Model, case: Rows, point: Rows, link: int) -> Jet:
+def _link(model: Model, case: Rows | PairedRows, point: Rows, link: int) -> Jet:
     features = _features(model, case, link)
     total = Cell(point[next(features)[0]])
     for j, x in features:
