@@ -143,27 +143,42 @@ def _sdlog(case: Case) -> Jet:
 
 
 def _training_crps(case: Case) -> Jet:
-    """The formula of `crps`, differentiated in m and σ. It uses x φ(w) = m φ(w − σ)."""
-    sdlog = _sdlog(case)
-    x, m, sigma = case.observed, case.centre.value, sdlog.value
-    per_m, per_sigma = 1.0 / m, 1.0 / sigma
+    """The formula of `crps`, differentiated in m and t = σ². It uses x φ(w) = m φ(w − σ).
+
+    The chain rule from t to the links is written out, which takes half the work of `jets`.
+    """
+    x, m, variance = case.observed, case.centre.value, case.spread.value
+    per_m = 1.0 / m
+    relative = variance * (per_m * per_m)
+    sigma = lanes.sqrt(special.log1p(relative))
+    per_sigma = 1.0 / sigma
     ratio = lanes.maximum(x * per_m, 1e-30)
     w = special.log(ratio) * per_sigma + 0.5 * sigma
-    shifted, half = w - sigma, sigma / special.ROOT_2
-    at_w, at_half = special.density(w), special.density(half)
+    shifted = w - sigma
+    at_w = special.density(w)
     at_shifted = at_w * ratio
-    by_m = 2.0 * (at_half * special.mills(half) - special.upper_tail(-shifted, at_shifted))
-    by_sigma = 2.0 * at_shifted - special.ROOT_2 * at_half
-    bend = 2.0 * at_shifted * per_sigma
+    at_half = (0.5 / special.ROOT_PI) / lanes.sqrt(lanes.sqrt(relative + 1.0))  # φ(σ / √2) / √2
+    half_tail = at_half * special.mills(sigma, 1 / special.ROOT_2, special.ROOT_2)
+    by_m = 2.0 * (half_tail - special.upper_tail(-shifted, at_shifted))
+    value = x * (1.0 - 2.0 * special.upper_tail(w, at_w)) + m * by_m
+
+    reach, bend = m * per_sigma, at_shifted * per_sigma
+    by_t = reach * (at_shifted - at_half)
+    by_m_t = per_sigma * (bend * w - at_half)
+    by_t_t = (reach * (bend * w * shifted + 0.5 * sigma * at_half) - by_t * per_sigma) * per_sigma
+    by_t_t = 0.5 * by_t_t
+
+    t_v = 1.0 / (m * m + variance)
+    share = variance * t_v
+    t_m = -2.0 * share * per_m
+    mixed = by_m_t + by_t_t * t_m
+    by_m_m = per_m * (2.0 * bend + by_t * t_m * (2.0 * share - 3.0)) + t_m * (by_m_t + mixed)
+    by_v = by_t * t_v
     score = jets.chain(
-        (case.centre, sdlog),
-        x * (1.0 - 2.0 * special.upper_tail(w, at_w)) + m * by_m,
-        (by_m, m * by_sigma),
-        (
-            bend * per_m,
-            bend * w - special.ROOT_2 * at_half,
-            m * (bend * w * shifted + half * at_half),
-        ),
+        (case.centre, case.spread),
+        value,
+        (by_m + by_t * t_m, by_v),
+        (by_m_m, t_v * (mixed - 2.0 * m * by_v), t_v * (by_t_t * t_v - by_v)),
     )
     return jets.infinite_unless(m > 0.0, score)
 

@@ -206,9 +206,10 @@ def _training_crps(case: Case) -> Jet:
     """scale G(z, r), with r = location / scale and G = z + 2 excess − pair.
 
     excess = (φ(z) − z Q(z)) / Φ(r), pair = Φ(√2 r) / (√π Φ(r)²) and rate = φ(r) / Φ(r).
+    The derivatives h of G / 2 spare many a factor of two.
     """
-    scale = jets.sqrt(case.spread)
-    inverse = 1.0 / scale.value
+    scale = lanes.sqrt(case.spread.value)
+    inverse = 1.0 / scale
     observed = lanes.maximum(case.observed, 0.0)
     r, z = case.centre.value * inverse, (observed - case.centre.value) * inverse
     lift, mass, at_cut = special.lifted_mass(r)
@@ -218,20 +219,26 @@ def _training_crps(case: Case) -> Jet:
     beyond = height * special.mills(abs(z))
     tail = lanes.where(z < 0.0, per_mass - beyond, beyond)
     excess = height - z * tail
-    pair = special.ROOT_2 * rate * rate * special.mills(special.ROOT_2 * abs(r))
+    pair = rate * rate * special.mills(abs(r), special.ROOT_2, special.ROOT_2)
     pair = lanes.where(r < 0.0, pair, per_mass * per_mass / special.ROOT_PI - pair)
 
-    rest = excess + rate - pair
-    g, g_z, g_r = z + 2.0 * excess - pair, 1.0 - 2.0 * tail, -2.0 * rate * rest
-    g_zz, g_zr = 2.0 * height, 2.0 * rate * tail
-    g_rr = 2.0 * rate * ((r + rate) * (rest + rate) + rate * (excess + 2.0 * (rate - pair)))
-    along_z, along_r = z * g_zz + r * g_zr, z * g_zr + r * g_rr
-    bends = g_zz - 2.0 * g_zr + g_rr, along_z - along_r, z * along_z + r * along_r
+    gap = rate - pair
+    rest = excess + gap
+    half = 0.5 * (z - pair) + excess
+    h_z, h_r, h_zr = 0.5 - tail, -rate * rest, rate * tail
+    h_rr = rate * ((r + rate) * (rest + rate) + rate * (rest + gap))
+    along_z, along_r = z * height + r * h_zr, z * h_zr + r * h_rr
+    by_variance = inverse * (half - z * h_z - r * h_r)
+    per_variance = inverse * inverse
     return jets.chain(
-        (case.centre, scale),
-        scale.value * g + (observed - case.observed),
-        (g_r - g_z, g - z * g_z - r * g_r),
-        [bend * inverse for bend in bends],
+        (case.centre, case.spread),
+        scale * (half + half) + (observed - case.observed),
+        (2.0 * (h_r - h_z), by_variance),
+        (
+            2.0 * inverse * ((height - h_zr) + (h_rr - h_zr)),
+            per_variance * (along_z - along_r),
+            0.5 * per_variance * (inverse * (z * along_z + r * along_r) - by_variance),
+        ),
     )
 
 

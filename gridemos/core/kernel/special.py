@@ -43,7 +43,7 @@ def _interpolate(
 ) -> Lanes:
     fitted = Chebyshev.interpolate(function, by_precision(*degrees), domain)
     coefficients: list[Any] = fitted.convert(kind=Polynomial).coef.tolist()
-    if len(coefficients) < 8:
+    if len(coefficients) <= 8:
         return horner(x, coefficients)
     # Two half-length chains keep the processor busier than one.
     square = x * x
@@ -83,15 +83,16 @@ def log1p(x: Lanes) -> Lanes:
     return _log(x + 1.0, x)
 
 
-def mills(x: Lanes) -> Lanes:
-    """Mills' ratio (1 − Φ(x)) / φ(x), for x from zero up."""
+def mills(x: Lanes, rate: float = 1.0, factor: float = 1.0) -> Lanes:
+    """Mills' ratio (1 − Φ) / φ at rate × x, from zero up, times a factor. Constants are free."""
+    pivot = _MILLS_PIVOT / rate
 
     def stretched(t: Any) -> Any:
         at = _MILLS_PIVOT * (1 + t) / (1 - t)
-        return erfcx(at / ROOT_2) * ROOT_PI / ROOT_2 * (at + _MILLS_PIVOT)
+        return erfcx(at / ROOT_2) * ROOT_PI / ROOT_2 * (at + _MILLS_PIVOT) * factor / rate
 
-    inverse = 1.0 / (x + _MILLS_PIVOT)
-    return _interpolate(stretched, 1.0 - 2 * _MILLS_PIVOT * inverse, (-1, 1), (7, 17)) * inverse
+    inverse = 1.0 / (x + pivot)
+    return _interpolate(stretched, 1.0 - 2 * pivot * inverse, (-1, 1), (7, 17)) * inverse
 
 
 def density(x: Lanes) -> Lanes:
