@@ -27,7 +27,7 @@ from gridemos.calibration.training import training_set
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.blocks import as_indexer
 from gridemos.cube.layout import Array
-from gridemos.cube.metadata import finish, quantity_of, with_dimension, with_sources
+from gridemos.cube.metadata import finish, quantity_of, with_sources
 from gridemos.cube.names import coordinate
 from gridemos.cube.outline import outline_of
 from gridemos.errors import InputError, warn
@@ -143,10 +143,13 @@ def _fit_cases(
     unused = [
         name for name, coord in labels.coords.variables.items() if not set(coord.dims) <= dims
     ]
-    group = xr.Variable(GROUP, list(spec.group_labels), {"long_name": "group of members"})
+    # Named like its dimension, it becomes a coordinate.
+    variables[GROUP] = xr.Variable(
+        GROUP, list(spec.group_labels), {"long_name": "group of members"}
+    )
     coefficients = xr.Dataset(
         variables,
-        with_dimension(labels.drop_vars([*unused, GROUP], errors="ignore").coords, group),
+        labels.drop_vars([*unused, GROUP], errors="ignore").coords,
         result_attrs("coefficients", spec, quantity, statistics.ensemble_size),
     )
     return finish(coefficients, cases, axes)

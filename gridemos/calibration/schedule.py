@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.calibration.specification import Specification
-from gridemos.calibration.windows import RunWindows, days_to_wait, rolling_windows, whole_period
+from gridemos.calibration.windows import RunWindows, rolling_windows, whole_period
 from gridemos.core.fitting import Windows
 from gridemos.cube.axes import Axes
 from gridemos.cube.pairing import missing_lead
@@ -50,15 +50,11 @@ class Schedule:
         if rule.length is None:
             return [whole_period(times) for times in runs]
         days = rule.length if rule.bounded else None
-        # Leads of the same runs that wait equally long have the same windows.
-        found: dict[tuple, RunWindows] = {}
-        windows = []
-        for issued, wanted, wait in zip(runs, targets, self.leads + rule.obs_delay, strict=True):
-            key = (issued.tobytes(), wanted.tobytes(), days_to_wait(wait))
-            if key not in found:
-                found[key] = rolling_windows(issued, wanted, wait, days)
-            windows.append(found[key])
-        return windows
+        waits = self.leads + rule.obs_delay
+        if (runs == runs[0]).all() and (targets == targets[0]).all():
+            return rolling_windows(runs[0], targets[0], waits, days)
+        each_lead = zip(runs, targets, waits[:, None], strict=True)
+        return [rolling_windows(*one, days)[0] for one in each_lead]
 
     def windows(self, leads: slice) -> Windows:
         """The windows as the kernel takes them, with runs and targets counted lead after lead."""

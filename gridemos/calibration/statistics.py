@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -91,27 +90,26 @@ def reduce_ensemble(
     low, high = valid_range(forecast)
     low = max(low, 0.0) if spec.nonnegative else low
     by_range = has_physical_range(forecast)
-    warn_of_implausible(forecast, "members", nonnegative=spec.nonnegative, by_range=by_range)
     members = (forecast if by_range else mask_implausible(forecast)).variable
-    if members.chunks is not None:
-        members = members.chunk({member: -1})
-        require_room_for_chunks(members)
-
     reduce = partial(
-        _reduce_block,
+        reduce_members,
+        axis=members.get_axis_num(member),
         group_of_member=groups,
         n_groups=len(spec.group_labels),
         median=median,
         valid_range=(low, high),
     )
-    table = xr.apply_ufunc(
-        _on_blocks,
-        members,
-        input_core_dims=[[member]],
-        output_core_dims=[[STATISTIC]],
-        kwargs={"reduce": reduce, "rows": len(labels)},
-        dask="allowed",
-    ).transpose(STATISTIC, ...)
+    warn = partial(
+        warn_of_implausible, forecast, "members", nonnegative=spec.nonnegative, by_range=by_range
+    )
+    if isinstance(members.data, da.Array):
+        values = _reduce_blocks(members, member, reduce, len(labels))
+    elif by_range:  # counting takes a pass of its own, which most forecasts can do without
+        values = reduce(members.data, if_refused=warn)
+    else:
+        warn()
+        values = reduce(members.data)
+    table = xr.Variable((STATISTIC, *cases.dims), values)
 
     if spec.predictors or spec.spread_predictors:
         table = _with_predictors(table, cases, spec)
@@ -134,16 +132,27 @@ def _require_free_names(cases: xr.DataArray, spec: Specification) -> None:
         )
 
 
-def _on_blocks(members: Array, reduce: partial[np.ndarray], rows: int) -> Array:
+def _reduce_blocks(
+    members: xr.Variable, member: str, reduce: partial[np.ndarray], rows: int
+) -> Array:
     """Unlike ``dask="parallelized"``, this does not copy each block of members first."""
-    if not isinstance(members, da.Array):
-        return reduce(members)
-    meta = np.empty((0,) * members.ndim, "f4" if members.dtype == np.float32 else "f8")
-    return members.map_blocks(reduce, chunks=(*members.chunks[:-1], (rows,)), meta=meta)
+    members = members.chunk({member: -1})
+    require_room_for_chunks(members)
+    return da.blockwise(
+        _reduce_only_block,
+        (STATISTIC, *(dim for dim in members.dims if dim != member)),
+        members.data,
+        members.dims,
+        reduce,
+        None,
+        new_axes={STATISTIC: rows},
+        meta=np.empty((0,) * members.ndim, "f4" if members.dtype == np.float32 else "f8"),
+        token="statistics",
+    )
 
 
-def _reduce_block(members: np.ndarray, **options: Any) -> np.ndarray:
-    return np.moveaxis(reduce_members(members, -1, **options), 0, -1)
+def _reduce_only_block(blocks: list[np.ndarray], reduce: partial[np.ndarray]) -> np.ndarray:
+    return reduce(*blocks)
 
 
 def _with_predictors(table: xr.Variable, cases: xr.DataArray, spec: Specification) -> xr.Variable:

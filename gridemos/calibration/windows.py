@@ -28,23 +28,20 @@ class RunWindows(NamedTuple):
 
 
 def rolling_windows(
-    run_time: np.ndarray, target_time: np.ndarray, wait: np.timedelta64, days: int | None
-) -> RunWindows:
+    run_time: np.ndarray, target_time: np.ndarray, waits: np.ndarray, days: int | None
+) -> list[RunWindows]:
     """Windows of runs at the target's time of day, whose outcome was known when it was issued.
 
-    ``wait`` is the lead plus the delay of the observations. ``days=None`` reaches back for ever.
+    There is one for each of ``waits``, a lead plus the delay of the observations. ``days=None``
+    reaches back for ever.
     """
     run_key, target_key = _series_key(run_time), _series_key(target_time)
     order = np.argsort(run_key, kind="stable")
-    newest = target_key - days_to_wait(wait)
+    ages, age_of_wait = np.unique(np.maximum(1, -(-waits // DAY)), return_inverse=True)
+    newest = target_key - ages[:, None]
     oldest = newest - min(days or _DAYS_APART, _DAYS_APART // 2)
     start, stop = np.searchsorted(run_key[order], (oldest, newest), "right")
-    return RunWindows(order, start, stop)
-
-
-def days_to_wait(wait: np.timedelta64) -> int:
-    """How many days older than its target the newest training run is."""
-    return max(1, int(-(-wait // DAY)))
+    return [RunWindows(order, start[age], stop[age]) for age in age_of_wait]
 
 
 def _series_key(time: np.ndarray) -> np.ndarray:
@@ -63,4 +60,4 @@ def training_windows(
 ) -> RunWindows:
     """The window of every run of a cube at one lead, in calendar days."""
     issued = axes.issue_time[:, lead_index]
-    return rolling_windows(issued, issued, axes.leads[lead_index] + obs_delay, window)
+    return rolling_windows(issued, issued, axes.leads[[lead_index]] + obs_delay, window)[0]

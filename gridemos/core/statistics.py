@@ -1,15 +1,15 @@
 """Reduce the members of an ensemble to the few statistics that the links need."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridemos.core.compile import compiled
+from gridemos.core.kernel.layout import WIDTH
 from gridemos.errors import InputError
-
-_TILE = 272  # points; not a power of two, whose rows would compete for the same cache sets
 
 
 def reduce_members(
@@ -20,17 +20,20 @@ def reduce_members(
     *,
     median: bool = False,
     valid_range: tuple[float, float] = (-np.inf, np.inf),
+    if_refused: Callable[[], None] | None = None,
 ) -> NDArray[np.floating]:
     """Statistics over ``axis``, stacked on a new first axis.
 
     The rows are the mean, the variance (divisor M − 1), the median if asked for, and the mean of
     each group if there are several. A member is missing where it is not finite or lies outside
-    ``valid_range``. Sums are in double precision and in member order, so the layout of the input
-    does not change a bit. float32 stays float32; all else is float64.
+    ``valid_range``; ``if_refused`` is called if that holds for any but NaN. Sums are in double
+    precision and in member order, so the layout of the input does not change a bit. float32 stays
+    float32; all else is float64.
     """
     from numba import typeof
 
     from gridemos.core.kernel.members import reduce_tiles
+    from gridemos.core.kernel.moments import TILE
 
     values = np.asarray(members)
     single = values.dtype.kind == "f" and values.dtype.itemsize == 4
@@ -59,14 +62,16 @@ def reduce_members(
         flat,
         math.prod(after),
         groups,
-        np.clip(valid_range, -largest, largest).astype(values.dtype),
+        np.clip(valid_range, -largest, largest).astype(values.dtype).repeat(WIDTH).reshape(2, -1),
         bool(median),
         _sorting_network(size),
-        np.empty((size, _TILE), values.dtype),
-        np.empty((3, _TILE)),
+        np.zeros((size, TILE), values.dtype),
+        np.empty((4, TILE)),
         result,
     )
-    compiled(reduce_tiles, values.dtype.name, lambda: tuple(map(typeof, arguments)))(*arguments)
+    kernel = compiled(reduce_tiles, values.dtype.name, lambda: tuple(map(typeof, arguments)))
+    if kernel(*arguments) and if_refused is not None:
+        if_refused()
     restored = np.argsort([dim for dim in order if dim != axis])
     return result.reshape(rows, *before, *after).transpose(0, *(restored + 1))
 

@@ -54,11 +54,11 @@ def take_blocks(
     indices = np.broadcast_arrays(*([index] if isinstance(index, np.ndarray) else index))
     shape, end = indices[0].shape, axis + len(indices)
     if not isinstance(array, da.Array):
-        edges = [np.array([0, size]) for size in array.shape[axis:end]]
-        copies = list(_plan(indices, edges).values())
+        target = np.flatnonzero(np.min(indices, axis=0) >= 0)
+        copies = [_Copy(tuple(rows.ravel()[target] for rows in indices), target)]
         whole = tuple(slice(0, size) for size in array.shape)
         outer = (whole[:axis], whole[end:])
-        return _gather(copies, shape, outer, array.dtype, fill, *[array] * len(copies))
+        return _gather(copies, shape, outer, array.dtype, fill, array)
 
     chunks = chunks or tuple((size,) for size in shape)
     cut = cut or array.chunks

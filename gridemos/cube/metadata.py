@@ -80,18 +80,14 @@ def cases_of(source: Labelled) -> xr.DataArray:
     else:
         obj = source
     member = find_member(obj)
-    dims = [dim for dim in obj.dims if dim not in (member, STATISTIC)]
-    unwanted = [
-        name for name, coord in obj.coords.variables.items()
-        if name == member or not set(coord.dims) <= set(dims)
-    ]  # fmt: skip
-    cases = xr.DataArray(
-        np.broadcast_to(np.float32("nan"), [obj.sizes[dim] for dim in dims]),
-        dims=dims,
-        coords=obj.drop_vars(unwanted).coords,
-        name=quantity.name,
-        attrs=quantity.variable_attrs() | ({"grid_mapping": mapping} if mapping else {}),
-    )
+    others = {member, STATISTIC} & set(obj.dims)
+    coords = obj.coords.variables
+    unwanted = [name for name in coords if name == member or others & set(coords[name].dims)]
+    # Several times as fast as a new DataArray, which would copy each coordinate deeply.
+    cases = obj.drop_vars(unwanted).copy(False, np.broadcast_to(np.float32("nan"), obj.shape))
+    cases = cases.isel(dict.fromkeys(others, 0)) if others else cases
+    cases.name, cases.encoding = quantity.name, {}
+    cases.attrs = quantity.variable_attrs() | ({"grid_mapping": mapping} if mapping else {})
     return with_sources(cases, source)
 
 

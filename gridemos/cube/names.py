@@ -73,7 +73,7 @@ def _coords_where(obj: Labelled, test: Callable[[dict], bool]) -> list[str]:
     return [str(name) for name, coord in obj.coords.variables.items() if test(coord.attrs)]
 
 
-def _standard(obj: Labelled, standard_name: str) -> list[str]:
+def with_standard_name(obj: Labelled, standard_name: str) -> list[str]:
     return _coords_where(obj, lambda attrs: attrs.get("standard_name") == standard_name)
 
 
@@ -121,10 +121,12 @@ def find_member(obj: Labelled) -> str | None:
 
 def find_time_names(obj: Labelled) -> TimeNames:
     """Which coordinates hold issue time, valid time and lead."""
-    lead = _first(obj, _standard(obj, "forecast_period"), _named(obj.coords, LEAD_NAMES))
-    issue = _first(obj, _standard(obj, "forecast_reference_time"), _named(obj.coords, ISSUE_NAMES))
+    lead = _first(obj, with_standard_name(obj, "forecast_period"), _named(obj.coords, LEAD_NAMES))
+    issue = _first(
+        obj, with_standard_name(obj, "forecast_reference_time"), _named(obj.coords, ISSUE_NAMES)
+    )
     others = [name for name in obj.coords if name not in (issue, lead)]
-    stated_valid = [name for name in _standard(obj, "time") if name in others]
+    stated_valid = [name for name in with_standard_name(obj, "time") if name in others]
     valid = _first(obj, _named(stated_valid, VALID_NAMES), stated_valid)
     valid = _first(obj, _named(others, VALID_NAMES)) if valid in (None, "time") else valid
     valid = valid or _first(obj, stated_valid)
@@ -161,9 +163,9 @@ def _plain_time_is_issue(time: xr.DataArray, lead: xr.DataArray) -> tuple[bool, 
 
 def _find_degrees(obj: Labelled, standard_name: str, direction: str, short: str) -> str | None:
     units = re.compile(rf"degrees?_?({direction}|{direction[0]})$", re.I)
-    rotated = _standard(obj, f"grid_{standard_name}")
+    rotated = with_standard_name(obj, f"grid_{standard_name}")
     found = (
-        _standard(obj, standard_name)
+        with_standard_name(obj, standard_name)
         or _coords_where(obj, lambda attrs: bool(units.match(str(attrs.get("units", "")))))
         or _named(obj.coords, (standard_name, short, f"nav_{short}", f"x{short}"))
     )

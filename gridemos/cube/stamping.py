@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import find_time_names
+from gridemos.cube.names import find_time_names, with_standard_name
 from gridemos.cube.times import as_durations, as_instants, parse_duration
 from gridemos.errors import InputError
 
@@ -54,6 +54,9 @@ def set_axes(
 def stamp_times(obj: xr.DataArray) -> xr.DataArray:
     """Write down the time roles that were inferred, so that they survive a selection."""
     names = find_time_names(obj)
+    roles = zip(names, ("forecast_reference_time", "time", "forecast_period"), strict=False)
+    if all(with_standard_name(obj, role) == [name] for name, role in roles if name):
+        return obj
     return set_axes(obj, issue_time=names.issue, valid_time=names.valid, lead=names.lead)
 
 

@@ -50,6 +50,7 @@ _DIFFERENCE = re.compile(r"\b(anomaly|anomalies|difference|tendency|change|bias|
 _STALE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "GRIB_units")
 
 
+@functools.lru_cache
 def canonical(units: str) -> str:
     """The CF spelling of ``units``. What cannot be read comes back as it is."""
     text = re.sub(r"\*\*|\^", "", str(units).translate(_SUPERSCRIPTS)).strip()

@@ -82,8 +82,7 @@ def warn_of_implausible(
         return
     (low, high), codes, values = valid_range(array), () if by_range else _codes(array), array.values
     low = max(low, 0.0) if nonnegative else low
-    least, most = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
-    if low <= least and most <= high and not any(least - 1 < code < most + 1 for code in codes):
+    if _surely_plausible(values, (low, high), codes):
         return
     masked = values[_is_implausible(values, (low, high), codes)]
     if masked.size:
@@ -111,6 +110,13 @@ def _apply(function: Callable, array: xr.DataArray, dtype: np.dtype) -> xr.DataA
     return result
 
 
+def _surely_plausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> bool:
+    """Judged by the extremes alone, which is quick."""
+    least, most = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    near = any(least - 1 - 1e-6 * abs(code) < code < most + 1 + 1e-6 * abs(code) for code in codes)
+    return limits[0] <= least and most <= limits[1] and not near
+
+
 def _is_implausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.ndarray:
     # In half precision the limits themselves would overflow.
     values = np.asarray(values, np.result_type(values, np.float32))
@@ -127,6 +133,8 @@ def _is_implausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]
 
 
 def _masked(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.ndarray:
+    if values.dtype.kind == "f" and values.size and _surely_plausible(values, limits, codes):
+        return values
     return np.where(_is_implausible(values, limits, codes), np.nan, values)
 
 

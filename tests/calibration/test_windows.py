@@ -23,7 +23,7 @@ HOUR = np.timedelta64(1, "h").astype("m8[ns]")
 def test_windows_follow_the_definition(steps, wait, days):
     hours = 6 * np.array(steps)
     issued = np.datetime64("1970-01-01", "ns") + hours * HOUR
-    order, start, stop = rolling_windows(issued, issued, wait * HOUR, days)
+    ((order, start, stop),) = rolling_windows(issued, issued, np.array([wait * HOUR]), days)
     for target, now in enumerate(hours):
         known = [now - 24 * k for k in range(1, 200) if now - 24 * k + wait <= now][:days]
         assert hours[order[start[target] : stop[target]]].tolist() == sorted(

@@ -150,8 +150,9 @@ def _training_crps(case: Case) -> Jet:
     x, m, variance = case.observed, case.centre.value, case.spread.value
     per_m = 1.0 / m
     relative = variance * (per_m * per_m)
-    sigma = lanes.sqrt(special.log1p(relative))
-    per_sigma = 1.0 / sigma
+    t = special.log1p(relative)
+    sigma = lanes.sqrt(t)
+    per_sigma = sigma * (1.0 / t)  # the division need not wait for the root
     ratio = lanes.maximum(x * per_m, 1e-30)
     w = special.log(ratio) * per_sigma + 0.5 * sigma
     shifted = w - sigma

@@ -119,7 +119,7 @@ def _gather_plain_across(
         cases[slot + uint64(PREDICTORS * WIDTH)] = m
         cases[slot + uint64((PREDICTORS + 1) * WIDTH)] = s
         filled += uint64(_all_finite(x, m, s))
-    return int64(filled)
+    return int(int64(filled))
 
 
 @inlined

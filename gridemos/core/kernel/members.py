@@ -5,6 +5,7 @@ from numba import njit, uint64
 from numpy.typing import NDArray
 
 from gridemos.core.compile import OPTIONS
+from gridemos.core.kernel.moments import COUNT, MEAN, REFUSED, TILE, VARIANCE, find_moments
 
 _inlined = njit(inline="always", **OPTIONS)
 
@@ -17,45 +18,43 @@ def reduce_tiles(
     median: bool,
     network: NDArray,
     tile: NDArray,
-    sums: NDArray,
+    moments: NDArray,
     result: NDArray,
-) -> None:
-    """Fill ``result[statistic, point]`` from ``flat``, which is (outer, member, inner)."""
+) -> int:
+    """Fill ``result[statistic, point]`` from ``flat``, which is (outer, member, inner).
+
+    Gives the number of values that lie outside the limits.
+    """
     size, points = len(groups), result.shape[1]
-    mean, count, squares = sums[0], sums[1], sums[2]
-    first_group = 2 + median
-    for first in range(0, points, tile.shape[1]):
-        width = min(tile.shape[1], points - first)
+    mean, count = moments[MEAN], moments[COUNT]
+    first_group, refused = 2 + median, 0
+    for first in range(0, points, TILE):
+        width = min(TILE, points - first)
         _fill(tile, flat, inner, first, width)
+        find_moments(tile, size, limits, moments)  # type: ignore[call-arg]
+        means, variances = result[0, first:], result[1, first:]
+        for i in range(width):
+            means[i], variances[i] = mean[i], moments[VARIANCE, i]
+            refused += int(moments[REFUSED, i])
+        if len(result) == 2:
+            continue
+
         for member in range(size):
-            row, low, high = tile[member], limits[0], limits[1]
+            row, low, high = tile[member], limits[0, 0], limits[1, 0]
             for i in range(width):
                 row[i] = row[i] if (row[i] >= low) & (row[i] <= high) else np.inf
-
-        # The whole ensemble comes last, to leave its mean and count for what follows.
-        for group in range(result.shape[0] - first_group - 1, -2, -1):
-            _average(tile, groups, group, width, mean, count)
-            target = result[first_group + group if group >= 0 else 0, first:]
+        for group in range(len(result) - first_group):
+            _average(tile, groups, group, width, mean, moments[VARIANCE])
+            target = result[first_group + group, first:]
             for i in range(width):
                 target[i] = mean[i]
-
-        for i in range(width):
-            squares[i] = 0.0
-        for member in range(size):
-            row = tile[member]
-            for i in range(width):
-                deviation = row[i] - mean[i]
-                squares[i] += deviation * deviation if row[i] < np.inf else 0.0
-        variance = result[1, first:]
-        for i in range(width):
-            variance[i] = squares[i] / (count[i] - 1.0) if count[i] > 1.0 else np.nan
-
         if median:
             _sort(tile, network, width)
             target = result[2, first:]
             for i in range(width):
                 n = int(count[i])
                 target[i] = 0.5 * tile[(n - 1) >> 1, i] + 0.5 * tile[n >> 1, i] if n else np.nan
+    return refused
 
 
 @_inlined
@@ -85,7 +84,7 @@ def _average(
     for i in range(width):
         mean[i] = count[i] = 0.0
     for member in range(len(groups)):
-        if group < 0 or groups[member] == group:
+        if groups[member] == group:
             row = tile[member]
             for i in range(width):
                 present = row[i] < np.inf

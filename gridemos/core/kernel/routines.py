@@ -40,6 +40,9 @@ def _dispatcher(family: Family, training: Training, score: str, plain: bool) -> 
     @intrinsic
     def dispatch(_: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            # Otherwise a spilled register straddles two cache lines, in most processes.
+            builder.function.attributes.alignstack = 64
+            builder.function.attributes.add("noinline")
             packed = builder.load(values[0])
             numbers = [builder.extract_value(packed, i) for i in range(ARGUMENTS)]
             result = builder.alloca(numbers[0].type)
