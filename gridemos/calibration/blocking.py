@@ -2,39 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
-from gridemos.calibration.memory import require_room
-from gridemos.calibration.schedule import Schedule
-from gridemos.cube.blocks import Chunks, regular_chunks, take_blocks
+from gridemos.calibration.block_plan import Reach, plan_blocks
+from gridemos.calibration.schedule import Schedule, WindowRule
+from gridemos.calibration.shelving import Parcel, joined
+from gridemos.cube.blocks import Chunks, take_blocks
 from gridemos.cube.layout import Array
 
 #: The first dimension of every input and result, and the dimension of the fitted runs.
 ROW, TARGET = "_row", "_target"
 
-_BLOCK_BYTES = 64e6
-_RESULT_BYTES = 32e6
 # A task that cuts a block needs the whole chunks around it; larger ones are split beforehand.
 _SOURCE_BYTES = 256e6
-# About a second of fitting: long beside Dask's cost a task, short enough to share out evenly.
-_CASES_A_TASK = 12e6
-
-
-@dataclass(frozen=True)
-class Reach:
-    """How far across the locations a kernel looks."""
-
-    everywhere: bool = False
-    #: Points needed on each side, and the location axes along which the grid closes on itself.
-    halo: int = 0
-    periodic: tuple[bool, ...] = field(default=())
-    #: The result has one value for all locations.
-    collapses: bool = False
 
 
 def over_windows(
@@ -89,22 +77,16 @@ def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
 
     arrays = tuple(da.asarray(array) for array in arrays)
     by_run, by_target = arrays[: job.n_by_run], arrays[job.n_by_run :]
-    space, targets_a_block = _block_shape(by_run, lazy[0].chunks[2:], job)
-    schedule = job.schedule
-    starts = range(0, schedule.n_targets, targets_a_block)
-    targets = [slice(start, start + targets_a_block) for start in starts]
+    schedule, n_location_dims = job.schedule, job.n_location_dims
+    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, job.reach, job.rows, n_location_dims)
+    starts, space = range(0, schedule.n_targets, plan.targets), plan.space
+    targets = [slice(start, start + plan.targets) for start in starts]
     runs = schedule.runs_needed(targets)
     target_chunks = tuple(len(range(schedule.n_targets)[block]) for block in targets)
     run_chunks, index = tuple(block.size for block in runs), np.concatenate(runs)
 
-    blocks = [_windows_of(array, index, run_chunks, space) for array in by_run]
-    for array in by_target:
-        own = [c if n > 1 else (1,) for c, n in zip(space, array.shape[2:], strict=True)]
-        blocks.append(array.rechunk((-1, target_chunks, *own), method="tasks"))
-    blocks = [_with_halo(block, job) for block in blocks]
-
     cell = tuple(range(1, 2 + len(space)))
-    location = cell[len(cell) - job.n_location_dims :]
+    location = cell[len(cell) - n_location_dims :]
     result_chunks = dict(zip(cell, (target_chunks, *space), strict=True))
     if job.reach.collapses:
         result_chunks |= dict.fromkeys(location, (1,))
@@ -117,64 +99,52 @@ def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
         inputs += [None, None]
     else:
         inputs += [da.asarray(geometry).rechunk(-1), (0, *location)]
-    for block in blocks:
-        inputs += [block, (0, *cell)]
-    result = da.blockwise(
-        partial(_run_block, job.kernel, schedule.rule),
+    for array in by_run:
+        block = _windows_of(array, index, run_chunks, plan.parcels or space)
+        if plan.parcels:
+            # Axes that the result lacks reach the task as lists of all their blocks.
+            listed = (0, *(-axis if axis in location else axis for axis in cell))
+            inputs += [
+                block.map_blocks(Parcel, plan.declared, meta=np.empty((0,) * block.ndim)),
+                listed,
+            ]
+        else:
+            inputs += [_with_halo(block, job), (0, *cell)]
+    for array in by_target:
+        own = [c if n > 1 else (1,) for c, n in zip(space, array.shape[2:], strict=True)]
+        block = array.rechunk((-1, target_chunks, *own), method="tasks")
+        inputs += [_with_halo(block, job), (0, *cell)]
+    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, job.reach
+    return da.blockwise(
+        partial(_run_block, job.kernel, schedule.rule, n_location_dims),
         (0, *cell),
         *inputs,
         adjust_chunks={0: (job.rows,), **result_chunks},
+        new_axes=dict.fromkeys(location, 1) if plan.parcels and not by_target else None,
         align_arrays=False,
         meta=np.empty((0,) * (1 + len(cell))),
-        token="fit",
+        # Not from the parcels, so that a job can be resumed on workers of another size.
+        name=f"fit-{tokenize(job.kernel, timing, arrays, geometry, result_chunks)}",
     )
-    return result
 
 
 def _run_block(
     kernel: Callable[..., np.ndarray],
-    rule: object,
+    rule: WindowRule,
+    n_location_dims: int,
     run_time: np.ndarray,
     target_time: np.ndarray,
     leads: np.ndarray,
-    *arrays: np.ndarray,
+    *blocks: Any,
 ) -> np.ndarray:
-    return kernel(Schedule(rule, run_time, target_time, leads), *arrays)  # type: ignore[arg-type]
-
-
-def _block_shape(by_run: Sequence[da.Array], source: Chunks, job: _Job) -> tuple[Chunks, int]:
-    """The chunks along lead and space, and how many runs one task fits.
-
-    Space is split no further than memory demands, so that most graphs are one chain along time.
-    """
-    schedule, space = job.schedule, list(source)
-    n_free = len(space) - job.n_location_dims * job.reach.everywhere
-    space[n_free:] = [(sum(sizes),) for sizes in space[n_free:]]
-    case_bytes = sum(array.shape[0] * array.dtype.itemsize for array in by_run)
-    window_runs, block_runs = schedule.sizes()
-
-    def cells() -> int:
-        return math.prod(max(sizes) for sizes in space)
-
-    for axis in range(n_free):
-        parts = math.ceil(cells() * case_bytes * block_runs / _BLOCK_BYTES)
-        widest = math.ceil(max(space[axis]) / parts)
-        space[axis] = tuple(part for size in space[axis] for part in _even_parts(size, widest))
-    require_room(
-        2 * cells() * case_bytes * block_runs,
-        f"Fitting {cells():,} locations together over {block_runs} runs",
-        "train on fewer locations (regional coefficients apply to any), shorten the window, or "
-        "fit locally or by neighbourhood (with shrink_to='default' if you use shrinkage)",
-    )
-    if not schedule.rule.bounded:
-        return tuple(space), schedule.n_targets
-    by_work = _CASES_A_TASK / (cells() * window_runs)
-    by_size = min(_RESULT_BYTES / (8 * job.rows), _BLOCK_BYTES / case_bytes) / cells()
-    return tuple(space), max(1, int(min(by_work, by_size)))
-
-
-def _even_parts(size: int, widest: int) -> tuple[int, ...]:
-    return regular_chunks(size, math.ceil(size / math.ceil(size / widest)))
+    with ExitStack() as stack:
+        arrays = [
+            stack.enter_context(joined(block, n_location_dims))
+            if isinstance(block, list)
+            else block
+            for block in blocks
+        ]
+        return kernel(Schedule(rule, run_time, target_time, leads), *arrays)
 
 
 def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space: Chunks) -> Array:

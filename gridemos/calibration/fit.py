@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from gridemos.calibration.block_fit import BiasKernel, FitKernel
-from gridemos.calibration.blocking import ROW, TARGET, Reach, over_windows
+from gridemos.calibration.block_plan import Reach
+from gridemos.calibration.blocking import ROW, TARGET, over_windows
 from gridemos.calibration.coefficients import (
     GROUP,
     SITE_BIAS,
@@ -25,14 +26,15 @@ from gridemos.calibration.specification import Specification, specify_with_axes
 from gridemos.calibration.statistics import Statistics, reduce_ensemble
 from gridemos.calibration.training import training_set
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
-from gridemos.cube.blocks import as_indexer
+from gridemos.cube.blocks import as_indexer, regular_chunks
 from gridemos.cube.layout import Array
 from gridemos.cube.metadata import finish, quantity_of, with_sources
 from gridemos.cube.names import coordinate
-from gridemos.cube.outline import outline_of
+from gridemos.cube.outline import Outline, outline_of
 from gridemos.errors import InputError, warn
 
 _RUN, _LEAD = "_run", "_lead"
+_JOINED_CASES, _MOST_RUNS_JOINED = 2**19, 16
 
 
 def fit(
@@ -62,7 +64,7 @@ def _fit_ensemble(
     outline = outline_of(forecast, axes)
     targets = select_runs(forecast, axes, runs)
     schedule = schedule_for(axes, spec, targets)
-    observed, period = training_set(forecast, observations, spec, outline)
+    observed, period = training_set(forecast, observations, spec, _in_longer_chunks(outline))
     _warn_if_nothing_can_be_fitted(forecast, axes, spec, schedule)
 
     statistics = reduce_ensemble(forecast, outline.cases, spec)
@@ -70,6 +72,19 @@ def _fit_ensemble(
     if spec.window is None:
         coefficients.attrs |= period
     return with_sources(coefficients, observations), statistics, axes, targets
+
+
+def _in_longer_chunks(outline: Outline) -> Outline:
+    """Observations are small, and need not cost a task for each chunk of members."""
+    run, chunks = outline.axes.run, outline.chunks
+    if run not in chunks:
+        return outline
+    cells = math.prod(max(chunks[str(dim)]) for dim in outline.cases.dims if dim != run)
+    length = min(_MOST_RUNS_JOINED, _JOINED_CASES // cells)
+    if length <= max(chunks[run]):
+        return outline
+    joined = regular_chunks(outline.cases.sizes[run], length)
+    return dataclasses.replace(outline, chunks=chunks | {run: joined})
 
 
 def _warn_if_nothing_can_be_fitted(
@@ -212,6 +227,8 @@ def _as_trained_on(observed: Array, dtype: np.dtype, nonnegative: bool) -> Array
 def _with_dims(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
     """Add the missing dimensions with length one, as a view."""
     missing = [dim for dim in dims if dim not in variable.dims]
+    if not missing:
+        return variable
     return xr.Variable((*missing, *variable.dims), variable.data[(None,) * len(missing)])
 
 

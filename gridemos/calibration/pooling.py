@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.calibration.blocking import Reach
+from gridemos.calibration.block_plan import Reach
 from gridemos.calibration.clustering import cluster_locations
 from gridemos.calibration.specification import Specification
 from gridemos.core.fitting import Pools, Windows, window_means

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gridemos.calibration.coefficients import GROUP
 from gridemos.calibration.groups import group_of_each_member
-from gridemos.calibration.memory import require_room_for_chunks
+from gridemos.calibration.memory import STORED_CHUNK_BYTES, require_room_for_chunks
 from gridemos.calibration.predictors import predictor_terms
 from gridemos.calibration.specification import Specification
 from gridemos.core.family import Family
@@ -103,6 +103,8 @@ def reduce_ensemble(
         warn_of_implausible, forecast, "members", nonnegative=spec.nonnegative, by_range=by_range
     )
     if isinstance(members.data, da.Array):
+        members = members.chunk({member: -1})
+        require_room_for_chunks(members, forecast.encoding.get(STORED_CHUNK_BYTES, 0))
         values = _reduce_blocks(members, member, reduce, len(labels))
     elif by_range:  # counting takes a pass of its own, which most forecasts can do without
         values = reduce(members.data, if_refused=warn)
@@ -136,8 +138,6 @@ def _reduce_blocks(
     members: xr.Variable, member: str, reduce: partial[np.ndarray], rows: int
 ) -> Array:
     """Unlike ``dask="parallelized"``, this does not copy each block of members first."""
-    members = members.chunk({member: -1})
-    require_room_for_chunks(members)
     return da.blockwise(
         _reduce_only_block,
         (STATISTIC, *(dim for dim in members.dims if dim != member)),

@@ -90,6 +90,16 @@ def regular_chunks(size: int, step: int) -> tuple[int, ...]:
     return (step,) * (size // step) + ((size % step,) if size % step else ())
 
 
+def part_length(size: int, parts: int, *, dividing: bool) -> int:
+    """The length of at least so many parts of a chunk.
+
+    With ``dividing`` it divides the chunk if a few more parts allow that. The parts of chunks that
+    follow each other are then regular too.
+    """
+    even = (n for n in range(parts, parts * 3 // 2 + 1) if dividing and size % n == 0)
+    return -(-size // next(even, parts))
+
+
 def as_indexer(positions: np.ndarray) -> slice | np.ndarray:
     """Consecutive positions as a slice, which keeps Dask's chunks and copies nothing."""
     consecutive = (np.diff(positions) == 1).all()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gridemos.calibration.memory import STORED_CHUNK_BYTES
 from gridemos.cube.times import Duration
 from gridemos.cube.validity import mask_implausible
 from gridemos.errors import InputError
@@ -188,7 +189,8 @@ def read(source: Input, request: Request) -> xr.DataArray:
             raise InputError(
                 f"{tables[0].path} is not NetCDF, Zarr or GRIB like the other files. Leave it out."
             )
-    array.encoding = {SOURCES: paths}
+    kept = {key: value for key, value in array.encoding.items() if key == STORED_CHUNK_BYTES}
+    array.encoding = {SOURCES: paths} | kept
     return array
 
 

@@ -67,6 +67,7 @@ JOBS = {
     "operational-regional": (DAILY, LATEST | REGIONAL),
     "operational-masked": (replace(DAILY, masked=0.9), LATEST),
     "operational-points": (replace(DAILY, shape=(10_000, 1000)), LATEST),
+    "operational-points-regional": (replace(DAILY, shape=(10_000, 1000)), LATEST | REGIONAL),
     "hindcast": (HINDCAST, {}),
     "hindcast-one-worker": (HINDCAST, {}),
     "hindcast-regional": (HINDCAST, REGIONAL),

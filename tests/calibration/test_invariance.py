@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from gridemos.calibration import blocking
+from gridemos.calibration import block_plan
 from gridemos.calibration.calibrate import fit_and_predict
 from tests.calibration.cubes import LEAD, RUN, VARIANTS, synthetic, synthetic_grid
 from tests.support import no_compute
@@ -43,8 +43,8 @@ def test_chunks_and_dimension_order_change_nothing(options, monkeypatch):
     obs[5:30, 1, 2] = np.nan
     expected = both(fc, obs, **options)
     # Small budgets, so that this small cube is cut along time and space as a large one is.
-    monkeypatch.setattr(blocking, "_BLOCK_BYTES", 3000)
-    monkeypatch.setattr(blocking, "_CASES_A_TASK", 1500)
+    monkeypatch.setattr(block_plan, "_BLOCK_BYTES", 3000)
+    monkeypatch.setattr(block_plan, "_CASES_A_TASK", 1500)
     fc = fc.transpose("longitude", "member", LEAD, "latitude", RUN)
     fc = fc.chunk({RUN: 12, "member": 4, "latitude": 3})
     with no_compute():

@@ -2,16 +2,24 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from gridemos.calibration.memory import STORED_CHUNK_BYTES, room_a_thread
 from gridemos.cube.times import format_duration, format_span
 from gridemos.cube.units import conversion, stated
 from gridemos.errors import InputError
 from gridemos.io.reading.axis import Axis
-from gridemos.io.reading.chunks import Chunks, lies_by_field, plan_chunks, stored_time_chunks
+from gridemos.io.reading.chunks import (
+    Chunks,
+    lies_by_field,
+    plan_chunks,
+    plan_reads,
+    stored_time_chunks,
+)
 from gridemos.io.reading.members import member_axis
 from gridemos.io.reading.mosaic import mosaic
 from gridemos.io.reading.pieces import Piece
@@ -33,17 +41,24 @@ def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr
     coords = _per_step_coords(pieces, run, lead) | time_coords | member_coords
     coords |= {key: _settle(coord, chunks) for key, coord in place_coords.items()}
 
+    first, timed = pieces[0], {axis.dim for axis in axes}
+    itemsize = max(piece.stored.dtype.itemsize for piece in pieces)
+    in_space = {dim: n for dim, n in first.stored_chunks.items() if dim in chunks.keys() - timed}
+    reads = plan_reads(chunks, in_space, itemsize * len(variables), room_a_thread)
+    stored_bytes = itemsize * math.prod(first.stored_chunks.values())
+
     arrays, start = [], 0
     for own in variables:
         chosen = range(start, start := start + len(own))
         _check_no_overlap(pieces, chosen, axes, ensemble)
         arrays.append(
             xr.DataArray(
-                xr.Variable(tuple(chunks), mosaic(pieces, chosen, axes, chunks)),
+                xr.Variable(tuple(chunks), mosaic(pieces, chosen, axes, chunks, reads)),
                 coords=coords,
                 name=own[0].array.name,
-            ).assign_attrs(pieces[0].array.attrs)
+            ).assign_attrs(first.array.attrs)
         )
+        arrays[-1].encoding[STORED_CHUNK_BYTES] = stored_bytes
     return arrays
 
 

@@ -1,11 +1,11 @@
 """Dask chunks that follow the way the data are stored."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from gridemos.cube.blocks import regular_chunks
+from gridemos.cube.blocks import part_length, regular_chunks
 from gridemos.io.reading.axis import Axis
 from gridemos.io.reading.pieces import Piece
 
@@ -13,8 +13,8 @@ from gridemos.io.reading.pieces import Piece
 TARGET_BYTES = 64 * 2**20
 
 # A long series stored a step at a time would otherwise cost one task for a few numbers.
-_MANY_CHUNKS = 512
-_TINY_BYTES = 2**14
+_MANY_CHUNKS = 128
+_TINY_BYTES = 2**17
 _JOINED_BYTES = 2**20
 # Below this many places in a block, splitting time is cheaper than splitting space further.
 _FEWEST_PLACES = 256
@@ -64,8 +64,8 @@ def plan_chunks(
 ) -> Chunks:
     """Chunks for the dimensions of time and space. ``cell_bytes`` covers all members of a case.
 
-    Stored chunks stay whole unless they are over twice the target, for a chunk that is split has
-    to be read once for each part. Data that lie ``by_field`` are cut along time first, for a part
+    Stored chunks stay whole unless they are over twice the target, for a chunk that is split may
+    have to be read several times. Data that lie ``by_field`` are cut along time first, for a part
     of each field makes many short reads.
     """
     time = dict(time)
@@ -83,7 +83,7 @@ def plan_chunks(
     if size_with(math.prod(block.values())) > 2 * TARGET_BYTES:
         for dim in space:
             parts = math.ceil(size_with(math.prod(block.values())) / TARGET_BYTES)
-            block[dim] = math.ceil(block[dim] / parts)
+            block[dim] = part_length(block[dim], parts, dividing=block[dim] < space[dim])
     else:
         for dim in reversed(list(space)):
             places = math.prod(block.values())
@@ -91,3 +91,19 @@ def plan_chunks(
             count = math.ceil(space[dim] / block[dim])
             block[dim] = min(space[dim], block[dim] * math.ceil(count / math.ceil(count / most)))
     return time | {dim: regular_chunks(size, block[dim]) for dim, size in space.items()}
+
+
+def plan_reads(
+    chunks: Chunks, stored: Mapping[str, int], itemsize: int, room: Callable[[], float]
+) -> Chunks:
+    """Join the blocks that split a stored chunk, as far as ``room`` allows, to read it once."""
+    reads = dict(chunks)
+    for dim in reversed([dim for dim in stored if stored[dim] > chunks[dim][0]]):
+        block_bytes = itemsize * math.prod(max(sizes) for sizes in reads.values())
+        step, size = chunks[dim][0], sum(chunks[dim])
+        parts = math.ceil(min(stored[dim], size) / step)
+        # A block is held as read, as unpacked and in parts, while the one before it is in use.
+        most = int(room() // (4 * block_bytes)) if parts > 1 else 1
+        if most > 1:
+            reads[dim] = regular_chunks(size, step * math.ceil(parts / math.ceil(parts / most)))
+    return reads

@@ -78,9 +78,29 @@ class _BlockReader:
 
 
 def mosaic(
-    pieces: Sequence[Piece], chosen: Sequence[int], axes: Sequence[Axis], chunks: Chunks
+    pieces: Sequence[Piece],
+    chosen: Sequence[int],
+    axes: Sequence[Axis],
+    chunks: Chunks,
+    reads: Chunks,
 ) -> da.Array:
-    """The ``chosen`` pieces on the dimensions of ``chunks``; NaN where there is none."""
+    """The ``chosen`` pieces on the dimensions of ``chunks``; NaN where there is none.
+
+    The files are read in the blocks of ``reads``. Those depend on the workers, and the array's
+    name does not, so that a job can be resumed on others.
+    """
+    name = "read-" + tokenize([p.token for p in pieces], list(chosen), chunks)
+    if reads == chunks:
+        return _read_in_blocks(pieces, chosen, axes, chunks, name)
+    whole = _read_in_blocks(pieces, chosen, axes, reads, f"read-{tokenize(name, reads)}")
+    parts = whole.rechunk(tuple(chunks.values()), method="tasks")
+    index = tuple(range(parts.ndim))
+    return da.blockwise(np.ascontiguousarray, index, parts, index, name=name, dtype=parts.dtype)
+
+
+def _read_in_blocks(
+    pieces: Sequence[Piece], chosen: Sequence[int], axes: Sequence[Axis], chunks: Chunks, name: str
+) -> da.Array:
     dims = list(chunks)
     edges = [np.cumsum([0, *sizes]) for sizes in chunks.values()]
     joined = {dims.index(axis.dim): axis for axis in axes if axis.dim}
@@ -105,7 +125,6 @@ def mosaic(
                 (layout, {i: s for i, (_, s) in zip(joined, combination, strict=True)})
             )
 
-    name = "read-" + tokenize([p.token for p in pieces], list(chosen), chunks)
     regions = [
         [None] if i in joined else [slice(int(a), int(b)) for a, b in itertools.pairwise(edges[i])]
         for i in range(len(dims))
