@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
-from dask.base import unpack_collections
+from dask.base import get_scheduler, unpack_collections
 from dask.highlevelgraph import HighLevelGraph
 
 from gridemos.io.writing import durable
@@ -55,7 +54,7 @@ def carry_out(transfers: Sequence[Transfer], also: Any = None) -> Any:
             for index in set(files.indices()) - finished:
                 files.write(index, data[files.region(index)])
     extras, repack = unpack_collections(also)
-    values = _Together(writes, extras, read_back).run() if writes or extras else []
+    values = _compute(writes, extras, read_back) if writes or extras else []
     for transfer in transfers:
         _confirm(transfer.files)
     return repack(values)[0]
@@ -103,44 +102,26 @@ def _confirm(files: ChunkFiles) -> None:
     durable.sync_folder(files.folder)
 
 
-class _Together:
-    """One Dask collection: several would be optimised apart, each with its own reads fused in."""
+def _compute(
+    writes: list[tuple[HighLevelGraph, list[Any]]],
+    extras: Sequence[Any],
+    replacements: dict[Any, Any],
+) -> list[Any]:
+    """Run all as one graph, and give the values of ``extras``.
 
-    __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
-    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
-
-    def __init__(
-        self,
-        writes: list[tuple[HighLevelGraph, list[Any]]],
-        extras: Sequence[Any],
-        replacements: dict[Any, Any],
-    ) -> None:
-        self._name = f"outputs-{uuid.uuid4().hex}"
-        self._finishers = [extra.__dask_postcompute__() for extra in extras]
-        self._keys = [[extra.__dask_keys__() for extra in extras], [keys for _, keys in writes]]
-        graphs = [graph for graph, _ in writes] + [extra.__dask_graph__() for extra in extras]
-        self._graph: Any = HighLevelGraph.merge(*graphs)
-        if replacements:
-            self._graph = HighLevelGraph.from_collections(
-                self._name, {**self._graph.to_dict(), **replacements}
-            )
-
-    def __dask_graph__(self) -> Any:
-        return self._graph
-
-    def __dask_keys__(self) -> list[Any]:
-        return self._keys
-
-    def __dask_tokenize__(self) -> str:
-        return self._name
-
-    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
-        return _finish, (self._finishers,)
-
-    def run(self) -> list[Any]:
-        return dask.compute(self)[0]
-
-
-def _finish(results: list[Any], finishers: list[Any]) -> list[Any]:
-    pairs = zip(results[0], finishers, strict=True)
-    return [finish(blocks, *arguments) for blocks, (finish, arguments) in pairs]
+    ``dask.compute`` would optimise collections apart, each with its own reads fused in. It also
+    ends a graph in a single task, and then Dask starts at many places in time and holds a window
+    of statistics for each. Without that task it works through the runs in turn.
+    """
+    keys = [[extra.__dask_keys__() for extra in extras], [keys for _, keys in writes]]
+    graphs = [graph for graph, _ in writes] + [extra.__dask_graph__() for extra in extras]
+    graph: Any = HighLevelGraph.merge(*graphs)
+    if replacements:
+        name = f"outputs-{uuid.uuid4().hex}"
+        graph = HighLevelGraph.from_collections(name, {**graph.to_dict(), **replacements})
+    run = get_scheduler(cls=da.Array)
+    results = run(da.Array.__dask_optimize__(graph, keys), keys)[0]
+    finishers = (extra.__dask_postcompute__() for extra in extras)
+    return [
+        finish(blocks, *more) for blocks, (finish, more) in zip(results, finishers, strict=True)
+    ]
