@@ -34,7 +34,7 @@ from gridemos.cube.outline import Outline, outline_of
 from gridemos.errors import InputError, warn
 
 _RUN, _LEAD = "_run", "_lead"
-_JOINED_CASES, _MOST_RUNS_JOINED = 2**19, 16
+_SMALL_FIELD, _RUNS_JOINED = 2**15, 16
 
 
 def fit(
@@ -64,7 +64,8 @@ def _fit_ensemble(
     outline = outline_of(forecast, axes)
     targets = select_runs(forecast, axes, runs)
     schedule = schedule_for(axes, spec, targets)
-    observed, period = training_set(forecast, observations, spec, _in_longer_chunks(outline))
+    paired_on = _in_longer_chunks(outline) if runs is None else outline  # or more would be read
+    observed, period = training_set(forecast, observations, spec, paired_on)
     _warn_if_nothing_can_be_fitted(forecast, axes, spec, schedule)
 
     statistics = reduce_ensemble(forecast, outline.cases, spec)
@@ -75,15 +76,14 @@ def _fit_ensemble(
 
 
 def _in_longer_chunks(outline: Outline) -> Outline:
-    """Observations are small, and need not cost a task for each chunk of members."""
+    """The observations of a small field need not cost a task for each chunk of members."""
     run, chunks = outline.axes.run, outline.chunks
     if run not in chunks:
         return outline
     cells = math.prod(max(chunks[str(dim)]) for dim in outline.cases.dims if dim != run)
-    length = min(_MOST_RUNS_JOINED, _JOINED_CASES // cells)
-    if length <= max(chunks[run]):
+    if cells > _SMALL_FIELD or max(chunks[run]) >= _RUNS_JOINED:
         return outline
-    joined = regular_chunks(outline.cases.sizes[run], length)
+    joined = regular_chunks(outline.cases.sizes[run], _RUNS_JOINED)
     return dataclasses.replace(outline, chunks=chunks | {run: joined})
 
 

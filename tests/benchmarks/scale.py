@@ -1,7 +1,7 @@
 """Whole synthetic grids on two worker processes of 1.5 GB: time against reading, and peak memory.
 
 Run as ``python -m tests.benchmarks.scale FOLDER [JOB...]``. The inputs are made in FOLDER once and
-take about 40 GB for all jobs. Nothing is chunked by hand beyond how the files are stored.
+take about 50 GB for all jobs. Nothing is chunked by hand beyond how the files are stored.
 """
 
 import argparse
@@ -66,6 +66,7 @@ JOBS = {
     "operational-netcdf": (replace(DAILY, netcdf=True), LATEST),
     "operational-regional": (DAILY, LATEST | REGIONAL),
     "operational-masked": (replace(DAILY, masked=0.9), LATEST),
+    "operational-members": (replace(DAILY, members=50), LATEST),
     "operational-points": (replace(DAILY, shape=(10_000, 1000)), LATEST),
     "operational-points-regional": (replace(DAILY, shape=(10_000, 1000)), LATEST | REGIONAL),
     "hindcast": (HINDCAST, {}),
@@ -76,7 +77,13 @@ JOBS = {
     "hindcast-points-regional": (replace(HINDCAST, shape=(400, 500)), REGIONAL),
     "hindcast-days-regional": (replace(HINDCAST, days=3650), REGIONAL),
 }
-AGAINST_READING = ("operational", "operational-netcdf", "operational-regional")
+AGAINST_READING = (
+    "operational",
+    "operational-netcdf",
+    "operational-regional",
+    "operational-members",
+    "operational-masked",
+)
 
 
 def cluster(workers=2):

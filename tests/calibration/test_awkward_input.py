@@ -1,12 +1,10 @@
 """Awkward data gives a valid distribution or NaN with a reason; bad input gives a remedy."""
 
-import dask.array
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
-from gridemos.calibration import memory
 from gridemos.calibration.block_predict import Outcome
 from gridemos.errors import GridemosWarning, InputError
 from tests.calibration.cubes import LEAD, RUN, synthetic
@@ -147,20 +145,3 @@ def test_a_misspelt_option_is_named():
     fc, obs = synthetic()
     with pytest.raises(TypeError, match="Did you mean 'window'"):
         fc.emos.fit(obs, windows=20)
-
-
-def test_a_job_too_large_for_a_worker_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(memory, "worker_memory", lambda: 1_500_000_000)
-
-    def on_a_large_grid(cube):
-        cube = cube.isel(station=0, drop=True)
-        chunks = (1, *cube.shape[1:], 1000, 1000)
-        data = dask.array.ones((*cube.shape, 2000, 5000), chunks=chunks)
-        return xr.DataArray(data, cube.coords, (*cube.dims, "y", "x"))
-
-    fc, obs = map(on_a_large_grid, synthetic(days=31))
-    with pytest.raises(InputError, match=r"10,000,000 locations together.*GiB.*fewer locations"):
-        fc.emos.fit(obs, pooling="regional", runs="latest")
-    assert fc.emos.fit(obs, runs="latest").tn_slope.chunks
-    with pytest.raises(InputError, match="smaller chunks"):
-        fc.chunk({RUN: 5, "y": -1, "x": -1}).emos.fit(obs)

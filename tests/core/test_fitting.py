@@ -8,12 +8,14 @@ from scipy.optimize import minimize
 
 from gridemos.core.fitting import Pools, Regime, Status, Windows, window_means
 from gridemos.core.kernel import scratch
+from gridemos.core.kernel.large import sample_stride
 from gridemos.errors import InputError
 from tests.core.kernel_support import (
     DAY,
     assert_same_fits,
     daily_windows,
     fit,
+    link_rows,
     scores,
     synthetic_cases,
 )
@@ -196,3 +198,47 @@ def test_window_means(max_runs, half_life):
 def test_indices_out_of_range_never_reach_compiled_code(options):
     with pytest.raises(InputError, match="Found"):
         fit("tn", "crps", *synthetic_cases(12, 4), **options)
+
+
+@pytest.mark.parametrize(("name", "score"), [("tn", "crps"), ("ln", "crps"), ("normal", "log")])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_search_that_starts_on_a_sample_ends_at_the_minimum_of_all(
+    monkeypatch, name, score, groups
+):
+    observed, table = gappy_cases(9, 4001, groups=groups)
+    # A last run that the sample hardly sees, and in which the groups disagree.
+    table[-1, -1, -40:] *= 0.01
+    windows = daily_windows(9, 0, 9, half_life=4.0)
+    problem = name, score, observed, table, windows, Pools.regional(4001)
+    held = fit(*problem, groups=groups)
+    assert held.status == Status.FITTED
+    assert sample_stride(held.cases[0, 0]) > 0
+
+    usable = np.isfinite(observed + table[[1, *link_rows(name, groups)[0]]].sum(0))
+    weights = np.broadcast_to(0.5 ** (np.arange(9, 0, -1)[:, None] / 4), usable.shape)[usable]
+
+    def mean_score(x):
+        rows = link_rows(name, groups)
+        each = scores(name, score, x, observed[usable], table[:, usable], rows)
+        return min(np.average(each, weights=weights), 1e3)
+
+    found = held.coefficients.ravel()
+    assert held.score[0, 0] == pytest.approx(mean_score(found), rel=1e-9)
+    bounds = [(None, None), *[(0, None)] * (groups + 2)]
+    polished = minimize(mean_score, found, method="SLSQP", bounds=bounds, tol=1e-12)
+    assert polished.fun > held.score[0, 0] - 1e-8
+    monkeypatch.setattr(scratch, "HELD_ROWS", 0)
+    assert_same_fits(fit(*problem, groups=groups), held)
+
+
+def test_a_case_outside_the_sample_can_rule_out_what_suits_the_sample():
+    observed, table = synthetic_cases(1, 30_000)
+    extra = np.random.default_rng(1).normal(size=observed.shape)
+    observed = np.maximum(observed + extra, 0.1)
+    extra[0, 20] = -40.0  # in the second row of lanes: a slope near 1 makes its mean negative
+    table, rows = np.stack([*table, extra]), ((0, 2), (1,))
+    fits = fit("ln", "crps", observed, table, pools=Pools.regional(30_000), rows=rows)
+    each = scores("ln", "crps", fits.coefficients.ravel(), observed, table, rows)
+    assert fits.status == Status.FITTED
+    assert fits.score[0, 0] == pytest.approx(each.mean(), rel=1e-8)
+    assert 0 < fits.coefficients[2, 0, 0] < 0.5

@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -63,3 +64,16 @@ def test_empty_blocks_keep_their_shape():
 def test_wrong_groups_are_refused():
     with pytest.raises(InputError, match="3 members"):
         reduce_members(np.ones(3), 0, [0, 1, 2], 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("value", "refused"), [(np.nan, False), (99.0, False), (99.1, True), (-1, True), (np.inf, True)]
+)
+def test_a_single_value_out_of_range_is_reported(dtype, value, refused):
+    for point in (0, 271, 272, 629):
+        members, calls = synthetic_members(5, dtype).reshape(5, -1), []
+        members[3, point] = value
+        report = partial(calls.append, point)
+        reduce_members(members, 0, [0] * 5, 1, valid_range=(0, 99), if_refused=report)
+        assert calls == [point] * refused

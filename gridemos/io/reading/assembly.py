@@ -14,6 +14,7 @@ from gridemos.cube.units import conversion, stated
 from gridemos.errors import InputError
 from gridemos.io.reading.axis import Axis
 from gridemos.io.reading.chunks import (
+    TARGET_BYTES,
     Chunks,
     lies_by_field,
     plan_chunks,
@@ -58,7 +59,8 @@ def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr
                 name=own[0].array.name,
             ).assign_attrs(first.array.attrs)
         )
-        arrays[-1].encoding[STORED_CHUNK_BYTES] = stored_bytes
+        if stored_bytes > TARGET_BYTES:
+            arrays[-1].encoding[STORED_CHUNK_BYTES] = stored_bytes
     return arrays
 
 
