@@ -22,7 +22,10 @@ _SHARE_IN_TRANSIT, _BYTES_A_LOCATION = 0.2, 32
 # Dask refuses a task whose inputs together exceed the memory limit.
 _SHARE_OF_LIMIT_DECLARED = 0.75
 
-_FEWER = "train on fewer locations (regional coefficients apply to any)"
+_FEWER = (
+    "train on fewer locations (regional coefficients apply to any). If the pool is only the "
+    "target of shrinkage, use shrink_to='default'"
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def plan_blocks(
         require_room(
             2 * size,
             what,
-            "shorten the window, or pool locally, regionally or by neighbourhood",
+            "use fewer locations or runs, or pool locally, regionally or by neighbourhood",
         )
     if not schedule.rule.bounded:
         return Plan(space, schedule.n_targets, parcels, declared)
