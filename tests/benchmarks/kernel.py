@@ -105,6 +105,25 @@ def fits():
     compare("synthetic, 8 distinct", forecast, observations, "tn", 200, groups="distinct")
 
 
+def masked_points():
+    """A masked point against one that is fitted, in the fit alone and with the prediction."""
+    cubes = [synthetic_grid(shape=(60, 60), days=120, members=20, masked=m) for m in (0.0, 0.9)]
+    share = float(cubes[1][1].isnull().all("time").mean())
+    print(f"\nThe cost of a masked point as a share of another's, from a grid {share:.0%} masked")
+    for verb in ("fit", "calibrate"):
+        whole, masked = np.min(
+            [
+                [
+                    cpu_seconds(getattr(forecast.emos, verb), observed)[0]
+                    for forecast, observed in cubes
+                ]
+                for _ in range(ROUNDS)
+            ],
+            axis=0,
+        )
+        print(f"{verb:10}{(masked / whole - (1 - share)) / share:.2f}")
+
+
 def member_statistics():
     print("\nStatistics of 1,000,000 synthetic points × 20 members, as multiples of one copy")
     values = np.random.default_rng(0).random(20_000_000, np.float32)
@@ -158,5 +177,6 @@ def compilation():
 
 if __name__ == "__main__":
     fits()
+    masked_points()
     member_statistics()
     compilation()
