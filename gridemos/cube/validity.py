@@ -65,7 +65,10 @@ def implausible(array: xr.DataArray) -> xr.DataArray:
 
 
 def mask_implausible(array: xr.DataArray) -> xr.DataArray:
-    """``array`` with NaN for sentinels and for values outside the physical range, lazily."""
+    """``array`` with NaN for sentinels and for values outside the physical range, lazily.
+
+    Where there are none, the result may share its memory with ``array``.
+    """
     return _apply(_masked, array, array.dtype if array.dtype.kind == "f" else np.dtype("f8"))
 
 
@@ -133,7 +136,8 @@ def _is_implausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]
 
 
 def _masked(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.ndarray:
-    if values.dtype.kind == "f" and values.size and _surely_plausible(values, limits, codes):
+    as_wanted = values.dtype.kind == "f" and values.dtype.isnative
+    if as_wanted and values.size and _surely_plausible(values, limits, codes):
         return values
     return np.where(_is_implausible(values, limits, codes), np.nan, values)
 

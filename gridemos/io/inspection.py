@@ -12,13 +12,13 @@ import xarray as xr
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.interpolation import at_stations
 from gridemos.cube.locations import is_grid
-from gridemos.cube.metadata import grid_mapping_of, quantity_of
+from gridemos.cube.metadata import SOURCES, grid_mapping_of, quantity_of
 from gridemos.cube.names import find_latitude, find_longitude
 from gridemos.cube.pairing import pair
 from gridemos.cube.times import STANDARD_CALENDAR, format_duration
 from gridemos.cube.validity import implausible
 from gridemos.errors import GridemosWarning, InputError
-from gridemos.io.open import SOURCES, Input, read
+from gridemos.io.open import Input, read
 from gridemos.io.reading.request import NoMembersError, Request, listing
 from gridemos.io.reading.stations import station_label
 from gridemos.io.reading.time_units import to_calendar

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.calibration.memory import STORED_CHUNK_BYTES
+from gridemos.cube.metadata import SOURCES
 from gridemos.cube.times import Duration
 from gridemos.cube.validity import mask_implausible
 from gridemos.errors import InputError
@@ -22,9 +23,6 @@ from gridemos.io.reading.tables.cubes import read_frames, read_tables
 
 Path = str | os.PathLike
 Input: TypeAlias = Path | Iterable[Path] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
-
-#: The key in ``encoding`` of the files that an array was read from.
-SOURCES = "gridemos_sources"
 
 
 def open_forecast(
@@ -144,7 +142,8 @@ def open_observations(
         timezone=timezone,
         date_format=date_format,
     )
-    masked = mask_implausible(raw).copy(deep=False)
+    masked = mask_implausible(raw)
+    masked.data = masked.data if masked.chunks else masked.data.copy()  # never the caller's own
     masked.encoding = raw.encoding
     return masked
 

@@ -215,3 +215,20 @@ def test_mogreps_regional_optimum(shared):
     assert (fits.cases, fits.status) == (120_000, Status.FITTED)
     assert fits.score[0, 0] == pytest.approx(0.503180, abs=1e-6)
     np.testing.assert_allclose(fits.coefficients.ravel(), [-0.537, 1.101, 0.174, 0.945], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["gev", "tgev"])
+@pytest.mark.parametrize("calms", [0.7, 0.9])
+def test_a_spread_near_its_floor_survives_the_change_of_precision(name, calms):
+    observed, table = synthetic_cases(30, 200, seed=5)
+    observed[np.random.default_rng(0).random(observed.shape) < calms] = 0
+    # A few windows in a thousand have no minimum that the search can settle in.
+    assert (fit(name, "log", observed, table).status != Status.FITTED).mean() <= 0.01
+
+
+def test_a_large_pool_of_mostly_calms_keeps_its_spread():
+    observed, table = synthetic_cases(100, 320, seed=4)
+    observed[:76] = 0
+    fits = fit("tn", "crps", observed, table, pools=Pools.regional(320))
+    best = polished("tn", "crps", np.array([-1.0, 0.1, 1.0, 0.1]), observed, table)
+    assert fits.score[0, 0] < best + 1e-6

@@ -535,3 +535,12 @@ def test_threads_that_fetch_one_url_each_get_all_of_it():
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(fetch, range(12)))
     fsspec.filesystem("memory").rm(source.path)
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f4", ">f8"])
+def test_observations_from_an_array_are_a_copy_in_native_byte_order(cube, dtype):
+    given = cube.isel({LEAD: 0, MEMBER: 0}, drop=True).rename({RUN: "time"}).astype(dtype)
+    opened = open_observations(given)
+    np.testing.assert_array_equal(opened, given)
+    assert opened.dtype.isnative
+    assert not np.shares_memory(opened.values, given.values)

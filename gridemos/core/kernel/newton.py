@@ -83,10 +83,12 @@ def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
     """Take over what the search in single precision found. What it held on a bound goes on it."""
     found = is_finite(coarse.value)
     work.value, work.converged = coarse.value, coarse.converged
+    # Among many calms the whole spread can be as small as the tolerance, and must not be lost.
+    close = ON_BOUND[0] * minimum(1e3 * scaling.mean_spread(model, work, coarse.point), 1.0)
     for j in model.coefficients():
         for own, other in ((work.point, coarse.point), (work.trial, coarse.trial)):
-            value = where(other[j] < work.lower[j] + ON_BOUND[0], work.lower[j], other[j])
-            value = where(other[j] > work.upper[j] - ON_BOUND[0], work.upper[j], value)
+            value = where(other[j] < work.lower[j] + close, work.lower[j], other[j])
+            value = where(other[j] > work.upper[j] - close, work.upper[j], value)
             own[j] = where(found, value, own[j])
         work.pinned[j] = coarse.pinned[j]
 

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from gridemos.cube.metadata import SOURCES
+
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
 
@@ -40,7 +42,7 @@ def recorded_sources(obj: xr.Dataset | xr.DataArray) -> list[str]:
     parts = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
     found: set[str] = set()
     for encoding in [obj.encoding, *(part.encoding for part in parts.values())]:
-        for key in ("gridemos_sources", "source"):
+        for key in (SOURCES, "source"):
             value = encoding.get(key, ())
             names = value if isinstance(value, list | tuple | set) else [value]
             found.update(os.fspath(name) for name in names if isinstance(name, str | os.PathLike))
