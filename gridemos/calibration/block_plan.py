@@ -22,10 +22,7 @@ _SHARE_IN_TRANSIT, _BYTES_A_LOCATION = 0.2, 32
 # Dask refuses a task whose inputs together exceed the memory limit.
 _SHARE_OF_LIMIT_DECLARED = 0.75
 
-_FEWER = (
-    "train on fewer locations (regional coefficients apply to any). If the pool is only the "
-    "target of shrinkage, use shrink_to='default'"
-)
+_FEWER = "train on fewer locations (regional coefficients apply to any)"
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,8 @@ class Reach:
     periodic: tuple[bool, ...] = field(default=())
     #: The result has one value for all locations.
     collapses: bool = False
+    #: What to change if the locations are too many.
+    remedy: str = _FEWER
 
 
 class Plan(NamedTuple):
@@ -72,16 +71,13 @@ def plan_blocks(
 
     what = f"Fitting {cells:,} locations together over {block_runs} runs"
     if reach.collapses and n_location_dims and not has_room(2 * size):
-        require_room(max(_SHARE_IN_TRANSIT * size, cells * _BYTES_A_LOCATION), what, _FEWER)
-        require_disk(_COPIES_ON_DISK * size, what, _FEWER)
+        require_room(max(_SHARE_IN_TRANSIT * size, cells * _BYTES_A_LOCATION), what, reach.remedy)
+        require_disk(_COPIES_ON_DISK * size, what, reach.remedy)
         parcels = _split(space[:n_free] + source[n_free:], range(n_free, len(space)), cell_bytes)
         declared = min(1.0, _SHARE_OF_LIMIT_DECLARED * smallest_limit() / size)
     else:
-        require_room(
-            2 * size,
-            what,
-            "use fewer locations or runs, or pool locally, regionally or by neighbourhood",
-        )
+        fewer = "use fewer locations or runs, or pool locally, regionally or by neighbourhood"
+        require_room(2 * size, what, fewer if reach.everywhere else "use smaller chunks in space")
     if not schedule.rule.bounded:
         return Plan(space, schedule.n_targets, parcels, declared)
     by_work = _CASES_A_TASK / (cells * window_runs)

@@ -201,8 +201,10 @@ def _fit_arrays(
 
     def run_fit(model: Specification, by_target: list[xr.Variable]) -> xr.Variable:
         kernel = FitKernel(model, labels, n_location_dims)
-        needs = pooling_needs(statistics.cases, axes, model)
-        return run(kernel, by_target, packed_rows(model)[-1].stop, needs)
+        reach, geometry = pooling_needs(statistics.cases, axes, model)
+        if model.pooling != spec.pooling:
+            reach = dataclasses.replace(reach, remedy="use shrink_to='default'")
+        return run(kernel, by_target, packed_rows(model)[-1].stop, (reach, geometry))
 
     bias = None
     if spec.site_bias:

@@ -16,11 +16,11 @@ from gridemos.errors import InputError
 #: In an encoding: the bytes of one stored chunk, all of which a reader unpacks at once.
 STORED_CHUNK_BYTES = "gridemos_stored_chunk_bytes"
 
-# Dask pauses a worker at 80% of its limit, and Python with its libraries takes some of that.
+# Dask pauses a worker at 80% of its limit, and Python, its libraries and the compiler take some.
 _USABLE_SHARE = 0.8
-_BASELINE_BYTES = 250e6
+_BASELINE_BYTES = 400e6
 # Below this any worker that can start at all copes, so the scheduler is not asked.
-_ALWAYS_FITS = 200e6
+_ALWAYS_FITS = 20e6
 
 
 def _client() -> Any:
@@ -77,14 +77,15 @@ def require_room(peak_bytes: float, what: str, remedy: str) -> None:
 
 def require_room_for_chunks(members: xr.Variable, stored: int) -> None:
     """A chunk is held twice while it is decoded. ``stored`` is the size of one in the files."""
+    shape = {dim: max(sizes) for dim, sizes in members.chunksizes.items()}
+    block = math.prod(shape.values()) * members.dtype.itemsize
     require_room(
-        2 * stored,
+        2 * stored + block if stored else 0,
         f"Unpacking the forecast's stored chunks of {format_bytes(stored)}",
         "store the forecast in smaller chunks",
     )
-    shape = {dim: max(sizes) for dim, sizes in members.chunksizes.items()}
     require_room(
-        2 * math.prod(shape.values()) * members.dtype.itemsize,
+        2 * block,
         f"Reading forecast chunks of {shape}",
         "open or store the forecast with smaller chunks in space",
     )

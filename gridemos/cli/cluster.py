@@ -17,6 +17,7 @@ from dask.utils import format_bytes, parse_bytes
 from gridemos.cli.console import Console
 from gridemos.cli.flags import Given
 from gridemos.cli.progress import IDLE, Tasks
+from gridemos.cli.watching import watching
 from gridemos.errors import InputError
 
 # With less, a worker is paused or killed for holding Python and its libraries alone.
@@ -39,6 +40,7 @@ def computing(given: Given, console: Console) -> Iterator[None]:
         if local or "scheduler" in given:
             client = _connect(given, console, stack)
             console.progress.tasks = lambda: _tasks_on(client)
+            stack.enter_context(watching(client, console.say, own_workers=bool(local)))
         else:
             watcher = _ThreadWatcher()
             stack.enter_context(watcher)

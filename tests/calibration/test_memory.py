@@ -133,6 +133,8 @@ def test_a_job_too_large_for_a_worker_is_refused_at_once(small_workers, monkeypa
     fc, obs = constant_grid(2000, 5000)
     with pytest.raises(InputError, match=r"10,000,000 locations together.*GiB.*regionally"):
         fc.emos.fit(obs, pooling="clusters", pool_size=5, runs="latest")
+    with pytest.raises(InputError, match="shrink_to='default'"):
+        fc.emos.fit(obs, shrinkage=5, model="tn-ln", threshold=7, groups="distinct", runs="latest")
     with pytest.raises(InputError, match="smaller chunks in space"):
         fc.chunk({RUN: 5, "y": -1, "x": -1}).emos.fit(obs)
     monkeypatch.setattr(memory, "free_scratch", lambda: (2**30, "scratch"))

@@ -1,6 +1,9 @@
 import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import dask
@@ -9,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gridemos import open_result
+from gridemos.cli import watching
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
 
@@ -69,3 +73,37 @@ def test_the_daily_example(tmp_path):
     for name in ("quantile", "exceedance", "members"):
         (product,) = open_result(tmp_path / f"out/2024-01-31/{name}.nc").load().values()
         assert product.notnull().mean() > 0.9
+
+
+def _pause(dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = 1e-9
+
+
+def test_a_job_on_workers_that_stay_paused_ends_with_an_error(command, pair, monkeypatch):
+    monkeypatch.setattr(watching, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(watching, "_POLL_SECONDS", 0.05)
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(_pause)
+        while cluster.scheduler.running:
+            time.sleep(0.05)
+        address = cluster.scheduler_address
+        done = command(f"calibrate {pair} -o p.nc --scheduler {address}", status=1)
+    assert "paused for lack of memory" in done.err.splitlines()[-1]
+    assert not Path("p.nc").exists()
+
+
+def test_the_death_of_a_worker_is_reported(monkeypatch):
+    monkeypatch.setattr(watching, "_POLL_SECONDS", 0.01)
+    said, heard = [], threading.Event()
+    with (
+        Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client,
+        watching.watching(client, lambda text: (said.append(text), heard.set()), own_workers=True),
+    ):
+        assert not heard.wait(0.5)
+        os.kill(*client.run(os.getpid).values(), signal.SIGKILL)
+        assert heard.wait(300)
+        client.wait_for_workers(1)
+    assert "--memory-limit" in said[0]
