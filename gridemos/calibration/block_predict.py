@@ -1,6 +1,9 @@
 """What runs on one block of a prediction: the links, and the status of each case."""
 
+import math
+from collections.abc import Iterator
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from gridemos.core.fitting import Status
 _FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
 # A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
 _LOG_SCORE_OF_UNIT_CRPS = 2.0
+_SLAB_CASES = 2**15
 
 
 class Outcome(IntEnum):
@@ -42,9 +46,40 @@ def predict_block(
     largest: float,
 ) -> tuple[np.ndarray, ...]:
     """Each family's parameters, the status and the regime. No median may exceed ``largest``."""
-    rows = {label: table[..., index] for index, label in enumerate(labels)}
-    coefficients = dict(zip(names, arrays, strict=True))
-    regime = np.zeros(table.shape[:-1], "i1")
+    shape, slopes = table.shape[:-1], {coefficient_names(spec, f).slope for f in spec.families}
+    coefficients = {
+        name: np.broadcast_to(array, (*shape, array.shape[-1]) if name in slopes else shape)
+        for name, array in zip(names, arrays, strict=True)
+    }
+    n_parameters = sum(len(family.parameters) for family in spec.families)
+    results = tuple(np.empty(shape, kind) for kind in ["f8"] * n_parameters + ["i1", "i1"])
+    for slab in _slabs(shape):
+        rows = {label: table[slab][..., index] for index, label in enumerate(labels)}
+        given = {name: array[slab] for name, array in coefficients.items()}
+        for result, values in zip(results, _predict_slab(rows, given, spec, largest), strict=True):
+            result[slab] = values
+    return results
+
+
+def _slabs(shape: tuple[int, ...]) -> Iterator[Any]:
+    """Indices of parts so small that their many temporaries stay in the processor's cache."""
+    if math.prod(shape) <= _SLAB_CASES:
+        yield ...
+        return
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _SLAB_CASES)
+    step = _SLAB_CASES // math.prod(shape[axis + 1 :])
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield *outer, slice(start, start + step)
+
+
+def _predict_slab(
+    rows: dict[str, np.ndarray],
+    coefficients: dict[str, np.ndarray],
+    spec: Specification,
+    largest: float,
+) -> tuple[np.ndarray, ...]:
+    regime = np.zeros(rows["mean"].shape, "i1")
     if spec.threshold is not None:
         median = rows["median"].astype("f8")
         regime = np.where(np.isnan(median), -1, median >= spec.threshold).astype("i1")

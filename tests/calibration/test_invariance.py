@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from gridemos.calibration import block_fit, block_plan
+from gridemos.calibration import block_fit, block_plan, block_predict
 from gridemos.calibration.calibrate import fit_and_predict
 from tests.calibration.cubes import LEAD, RUN, VARIANTS, synthetic, synthetic_grid
 from tests.support import no_compute
@@ -110,10 +110,11 @@ def test_the_graph_grows_with_chunks_and_not_with_windows():
 
 
 @each_variant
-def test_leads_fitted_in_one_call_equal_those_fitted_one_by_one(options, monkeypatch):
+def test_the_batches_of_a_fit_and_the_slabs_of_a_prediction_change_nothing(options, monkeypatch):
     fc, obs = synthetic_grid(days=22, leads=(6, 24, 48))
     fc = xr.concat([fc, fc * 1.1], xr.DataArray([10, 100], dims="height"), combine_attrs="override")
     obs = obs.expand_dims(height=[10, 100])
     expected = both(fc, obs, **options)
     monkeypatch.setattr(block_fit, "_CASES_A_CALL", 1)
+    monkeypatch.setattr(block_predict, "_SLAB_CASES", 47)
     assert_same(both(fc, obs, **options), expected)
