@@ -70,7 +70,6 @@ JOBS = {
     "operational-points": (replace(DAILY, shape=(10_000, 1000)), LATEST),
     "operational-points-regional": (replace(DAILY, shape=(10_000, 1000)), LATEST | REGIONAL),
     "hindcast": (HINDCAST, {}),
-    "hindcast-one-worker": (HINDCAST, {}),
     "hindcast-regional": (HINDCAST, REGIONAL),
     "hindcast-points": (replace(HINDCAST, shape=(400, 500)), {}),
     "hindcast-days": (replace(HINDCAST, days=3650), {}),
@@ -136,20 +135,28 @@ def measure(name, folder, repeats):
     """The least time of each step over the repeats, which take turns, and the peak memory."""
     archive, options = JOBS[name]
     forecast, analysis = archive.paths(folder)
-    output, workers = folder / "output", 1 if name.endswith("one-worker") else 2
-    readings, runs = [], []
+    readings, runs, alone = [], [], []
+
+    def run(workers):
+        output = folder / "output"
+        shutil.rmtree(output, ignore_errors=True)
+        output.mkdir()
+        return timed(workers, calibrate_and_write, forecast, analysis, output, options)
+
     for _ in range(repeats):
         if name in AGAINST_READING:
             readings.append(
                 [timed(2, read_and_average, forecast, skip)[0] for skip in (True, False)]
             )
-        shutil.rmtree(output, ignore_errors=True)
-        output.mkdir()
-        runs.append(timed(workers, calibrate_and_write, forecast, analysis, output, options))
-    seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
+        runs.append(run(2))
+        if name == "hindcast":
+            alone.append(run(1)[0] / runs[-1][0])
+    seconds, peak = min(each[0] for each in runs), max(each[1] for each in runs)
     ratios = [f"{seconds / min(times):.1f}" for times in zip(*readings, strict=True)] or ["", ""]
     size = f"{archive.shape[0] * archive.shape[1]:,} × {archive.members} × {archive.days:,}"
     print(f"| {name} | {size} | {seconds:.1f} | {peak:.0f} | {' | '.join(ratios)} |", flush=True)
+    if alone:
+        print(f"One worker takes {', '.join(f'{ratio:.2f}' for ratio in alone)} times as long.")
 
 
 def main():
