@@ -1,15 +1,17 @@
 """Computing every output, and whatever else is asked for, on one Dask graph."""
 
 import itertools
+import sys
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
-from dask.base import get_scheduler, unpack_collections
+from dask.base import unpack_collections
 from dask.highlevelgraph import HighLevelGraph
 
 from gridemos.io.writing import durable
@@ -54,7 +56,7 @@ def carry_out(transfers: Sequence[Transfer], also: Any = None) -> Any:
             for index in set(files.indices()) - finished:
                 files.write(index, data[files.region(index)])
     extras, repack = unpack_collections(also)
-    values = _compute(writes, extras, read_back) if writes or extras else []
+    values = _Together(writes, extras, read_back).run() if writes or extras else []
     for transfer in transfers:
         _confirm(transfer.files)
     return repack(values)[0]
@@ -102,26 +104,58 @@ def _confirm(files: ChunkFiles) -> None:
     durable.sync_folder(files.folder)
 
 
-def _compute(
-    writes: list[tuple[HighLevelGraph, list[Any]]],
-    extras: Sequence[Any],
-    replacements: dict[Any, Any],
-) -> list[Any]:
-    """Run all as one graph, and give the values of ``extras``.
+class _Together:
+    """One Dask collection: several would be optimised apart, each with its own reads fused in."""
 
-    ``dask.compute`` would optimise collections apart, each with its own reads fused in. It also
-    ends a graph in a single task, and then Dask starts at many places in time and holds a window
-    of statistics for each. Without that task it works through the runs in turn.
-    """
-    keys = [[extra.__dask_keys__() for extra in extras], [keys for _, keys in writes]]
-    graphs = [graph for graph, _ in writes] + [extra.__dask_graph__() for extra in extras]
-    graph: Any = HighLevelGraph.merge(*graphs)
-    if replacements:
-        name = f"outputs-{uuid.uuid4().hex}"
-        graph = HighLevelGraph.from_collections(name, {**graph.to_dict(), **replacements})
-    run = get_scheduler(cls=da.Array)
-    results = run(da.Array.__dask_optimize__(graph, keys), keys)[0]
-    finishers = (extra.__dask_postcompute__() for extra in extras)
-    return [
-        finish(blocks, *more) for blocks, (finish, more) in zip(results, finishers, strict=True)
-    ]
+    __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
+    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
+
+    def __init__(
+        self,
+        writes: list[tuple[HighLevelGraph, list[Any]]],
+        extras: Sequence[Any],
+        replacements: dict[Any, Any],
+    ) -> None:
+        self._name, self._extras = f"outputs-{uuid.uuid4().hex}", extras
+        self._keys = [[extra.__dask_keys__() for extra in extras], [keys for _, keys in writes]]
+        graphs = [graph for graph, _ in writes] + [extra.__dask_graph__() for extra in extras]
+        self._graph: Any = HighLevelGraph.merge(*graphs)
+        if replacements:
+            self._graph = HighLevelGraph.from_collections(
+                self._name, {**self._graph.to_dict(), **replacements}
+            )
+
+    def __dask_graph__(self) -> Any:
+        return self._graph
+
+    def __dask_keys__(self) -> list[Any]:
+        return self._keys
+
+    def __dask_tokenize__(self) -> str:
+        return self._name
+
+    def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
+        return dict, ()
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        return list, ()  # Dask asks every collection for this
+
+    def run(self) -> list[Any]:
+        """The values of the extras.
+
+        ``compute`` would end the graph in one task. Dask then starts at many dates at once, and
+        holds a window of statistics for each. Without that task it takes the runs in turn.
+        """
+        (found,) = dask.persist(self)
+        distributed = sys.modules.get("distributed")
+        if distributed and (futures := distributed.futures_of(list(found.values()))):
+            found = futures[0].client.gather(found)
+        values = []
+        for extra, keys in zip(self._extras, self._keys[0], strict=True):
+            finish, arguments = extra.__dask_postcompute__()
+            values.append(finish(_nested(found, keys), *arguments))
+        return values
+
+
+def _nested(found: dict[Any, Any], keys: Any) -> Any:
+    return [_nested(found, key) for key in keys] if isinstance(keys, list) else found[keys]
