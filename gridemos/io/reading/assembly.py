@@ -38,13 +38,13 @@ def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr
     member, member_coords = member_axis(pieces, run)
     station, place_coords = place_axis(pieces)
     axes = (run, lead, member, station)
-    chunks = _chunks(pieces, *axes)
+    itemsize = max(piece.stored.dtype.itemsize for piece in pieces)
+    chunks = _chunks(pieces, itemsize, *axes)
     coords = _per_step_coords(pieces, run, lead) | time_coords | member_coords
     coords |= {key: _settle(coord, chunks) for key, coord in place_coords.items()}
 
-    first, timed = pieces[0], {axis.dim for axis in axes}
-    itemsize = max(piece.stored.dtype.itemsize for piece in pieces)
-    in_space = {dim: n for dim, n in first.stored_chunks.items() if dim in chunks.keys() - timed}
+    first, joined = pieces[0], {axis.dim for axis in axes}
+    in_space = {dim: n for dim, n in first.stored_chunks.items() if dim in chunks.keys() - joined}
     reads = plan_reads(chunks, in_space, itemsize * len(variables), room_a_thread)
     stored_bytes = itemsize * math.prod(first.stored_chunks.values())
 
@@ -89,7 +89,9 @@ def _in_common_units(pieces: list[Piece]) -> list[Piece]:
     return converted
 
 
-def _chunks(pieces: Sequence[Piece], run: Axis, lead: Axis, member: Axis, station: Axis) -> Chunks:
+def _chunks(
+    pieces: Sequence[Piece], itemsize: int, run: Axis, lead: Axis, member: Axis, station: Axis
+) -> Chunks:
     """The chunks of every dimension, in the order of the first file, with new dimensions first."""
     first = pieces[0]
     axes = (run, lead, member, station)
@@ -110,7 +112,6 @@ def _chunks(pieces: Sequence[Piece], run: Axis, lead: Axis, member: Axis, statio
         for dim in ordered
         if dim not in time and dim != member.dim
     }
-    itemsize = max(piece.stored.dtype.itemsize for piece in pieces)
     chunks = plan_chunks(
         time, space, first.stored_chunks, itemsize * member.size, by_field=lies_by_field(first)
     )
