@@ -1,0 +1,69 @@
+"""Synthetic coefficients, predictions and daily stores as release 600944e wrote them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import gridemos
+
+FOLDER = Path(__file__).parents[1] / "formats/600944e"
+RUN = "forecast_reference_time"
+PARTS = ("predictions", "coefficients")
+
+
+def load(path, **options):
+    with gridemos.open_result(path, **options) as result:
+        return result.load()
+
+
+def assert_as_released(result, path, runs=slice(None), **tolerances):
+    """The file is read by xarray alone. The result may have more variables than it."""
+    expected = xr.load_dataset(path, decode_timedelta=True).isel({RUN: runs})
+    for name, variable in expected.variables.items():
+        # write() may put the dimensions in another order than a store has them.
+        actual = result[name].variable.transpose(*variable.dims)
+        xr.testing.assert_allclose(actual, variable, **tolerances)
+
+
+@pytest.fixture(scope="module")
+def forecast():
+    return load(FOLDER / "synthetic-forecast.nc")["wind_speed"]
+
+
+@pytest.fixture(scope="module")
+def observations():
+    return xr.load_dataarray(FOLDER / "synthetic-observations.nc")
+
+
+@pytest.fixture(params=["paper", "preset", "nearest"])
+def case(request, tmp_path):
+    shutil.unpack_archive(FOLDER / f"{request.param}.zip", tmp_path)
+    return tmp_path
+
+
+def test_coefficients_give_the_same_prediction(case, forecast):
+    prediction = forecast[-4:].emos.predict(load(case / "coefficients.nc"))
+    assert prediction.emos.median().notnull().all()
+    assert_as_released(prediction, case / "prediction.nc", rtol=1e-6)
+
+
+def test_a_prediction_gives_the_same_quantiles(case):
+    quantiles = load(case / "prediction.nc").emos.quantile([0.1, 0.5, 0.9])
+    expected = xr.load_dataarray(case / "quantiles.nc", decode_timedelta=True)
+    xr.testing.assert_allclose(quantiles.variable, expected.variable, rtol=1e-6)
+
+
+def test_a_store_opens_and_takes_more_days(case, forecast, observations):
+    store = case / "store"
+    for part in PARTS:
+        assert_as_released(load(store, part=part), case / f"updated-{part}.nc", slice(-2))
+    refitted = {"rtol": 1e-3, "atol": 1e-4}  # the optimiser's last steps differ between processors
+    for run in (-2, -1):
+        newest = observations.sel({observations.dims[0]: forecast[RUN].values[run]})
+        today = gridemos.update(store, forecast[run], newest)
+        assert today.emos.median().notnull().all()
+        assert_as_released(today, case / "updated-predictions.nc", run, **refitted)
+    for part in PARTS:
+        assert_as_released(load(store, part=part), case / f"updated-{part}.nc", **refitted)
