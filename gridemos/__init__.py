@@ -13,14 +13,15 @@ from gridemos.errors import GridemosWarning, InputError
 
 if TYPE_CHECKING:
     from gridemos import datasets, plot
-    from gridemos.calibration.distribution import distribution
+    from gridemos.forecast.predictive import distribution
+    from gridemos.io.inspection import describe
     from gridemos.io.open import open_forecast, open_observations
     from gridemos.io.results import open_result
     from gridemos.io.update import update
     from gridemos.io.write import write
     from gridemos.report.page import write_report
+    from gridemos.tuning.study import study
     from gridemos.verification.compare import compare
-    from gridemos.verification.study import study
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "compare",
     "datasets",
+    "describe",
     "distribution",
     "open_forecast",
     "open_observations",
@@ -42,11 +44,12 @@ __all__ = [
 
 _MODULE_OF = {
     "compare": "verification.compare",
-    "distribution": "calibration.distribution",
+    "describe": "io.inspection",
+    "distribution": "forecast.predictive",
     "open_forecast": "io.open",
     "open_observations": "io.open",
     "open_result": "io.results",
-    "study": "verification.study",
+    "study": "tuning.study",
     "update": "io.update",
     "write": "io.write",
     "write_report": "report.page",

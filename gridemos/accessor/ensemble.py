@@ -10,12 +10,12 @@ from gridemos.accessor.ensemble_scores import EnsembleScoreVerbs
 from gridemos.accessor.geometry import GeometryVerbs
 from gridemos.accessor.shared import SharedVerbs
 from gridemos.accessor.verify import TuneVerb, VerifyVerb
-from gridemos.calibration.calibrate import calibrate
-from gridemos.calibration.fit import fit
-from gridemos.calibration.options import FitOptions, Predictors, shows_options
-from gridemos.calibration.predict import predict
-from gridemos.cube.stamping import set_axes
-from gridemos.cube.times import Duration
+from gridemos.cube.cf.standard_names import set_axes
+from gridemos.cube.time.instants import Duration
+from gridemos.fit.training import fit
+from gridemos.model.options import FitOptions, Predictors, shows_options
+from gridemos.predict.calibrate import calibrate
+from gridemos.predict.prediction import predict
 
 
 class EnsembleAccessor(SharedVerbs, EnsembleScoreVerbs, GeometryVerbs, VerifyVerb, TuneVerb):

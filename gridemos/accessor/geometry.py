@@ -4,9 +4,9 @@ from __future__ import annotations  # keeps the names of type aliases in help()
 
 import xarray as xr
 
-from gridemos.cube.interpolation import Method, at_stations
-from gridemos.cube.periods import How, over_period
-from gridemos.cube.times import Duration
+from gridemos.cube.space.interpolation import Method, at_stations
+from gridemos.cube.time.instants import Duration
+from gridemos.cube.time.periods import How, over_period
 
 
 class GeometryVerbs:

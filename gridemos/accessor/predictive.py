@@ -6,8 +6,8 @@ import xarray as xr
 
 from gridemos.accessor.shared import SharedVerbs
 from gridemos.accessor.verify import VerifyVerb
-from gridemos.calibration import products
-from gridemos.calibration.arguments import Values
+from gridemos.forecast import products
+from gridemos.forecast.arguments import Values
 from gridemos.verification import scores
 from gridemos.verification.scores import Observations
 

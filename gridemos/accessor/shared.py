@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from gridemos.accessor.guidance import no_such_verb, verbs
-from gridemos.calibration import products
-from gridemos.calibration.arguments import Values
+from gridemos.forecast import products
+from gridemos.forecast.arguments import Values
 from gridemos.verification import scores
 from gridemos.verification.scores import Observations
 

@@ -8,11 +8,11 @@ from typing import Any, Unpack
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.calibration.specification import FitOptions
+from gridemos.model.specification import FitOptions
+from gridemos.tuning.result import Tuning
+from gridemos.tuning.selection import Period
+from gridemos.tuning.tune import tune
 from gridemos.verification.cases import Dimensions
-from gridemos.verification.selection import Period
-from gridemos.verification.tune import tune
-from gridemos.verification.tuning import Tuning
 from gridemos.verification.verify import verify
 
 

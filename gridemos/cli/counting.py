@@ -8,15 +8,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.schedule import schedule_for, select_runs
-from gridemos.calibration.specification import Specification
 from gridemos.cli.inputs import Cube
 from gridemos.cube.axes import find_axes
-from gridemos.cube.locations import match_locations
-from gridemos.cube.metadata import cases_of
-from gridemos.cube.names import Labelled
-from gridemos.cube.space import is_grid
-from gridemos.cube.validity import has_physical_range, implausible, valid_range
+from gridemos.cube.cf.metadata import cases_of
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.cf.valid_range import has_physical_range, implausible, valid_range
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.space.positions import is_grid
+from gridemos.fit.windows import schedule_for, select_runs
+from gridemos.model.specification import Specification
 
 Array = np.ndarray | da.Array
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.bounds import fold_bounds
-from gridemos.cube.names import find_time_names
+from gridemos.cube.cf.bounds import fold_bounds
+from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
 from gridemos.io.open import SOURCES, open_forecast, read_observations
 from gridemos.io.reading.sources import Source, list_sources, naming

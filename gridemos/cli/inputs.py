@@ -7,18 +7,18 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from gridemos.calibration.schedule import select_runs
 from gridemos.cli import flags
 from gridemos.cli.console import Console
 from gridemos.cli.fields import open_field, split_named
 from gridemos.cli.flags import Given
 from gridemos.cube.axes import find_axes
-from gridemos.cube.interpolation import at_stations
-from gridemos.cube.metadata import cases_of, with_sources
-from gridemos.cube.names import Labelled
-from gridemos.cube.periods import over_period
-from gridemos.cube.space import is_grid, is_stations
+from gridemos.cube.cf.metadata import cases_of, with_sources
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.space.interpolation import at_stations
+from gridemos.cube.space.positions import is_grid, is_stations
+from gridemos.cube.time.periods import over_period
 from gridemos.errors import InputError
+from gridemos.fit.windows import select_runs
 from gridemos.io.open import open_forecast, read_observations
 from gridemos.io.results import open_result
 from gridemos.io.store.catalogue import is_store

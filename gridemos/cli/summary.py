@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.block_predict import Outcome
-from gridemos.calibration.coefficients import coefficient_names
-from gridemos.calibration.specification import Specification
 from gridemos.cli import counting
 from gridemos.cli.failures import NoResultError
 from gridemos.cli.inputs import Cube, is_small
 from gridemos.core.fitting import Status
-from gridemos.cube.names import Labelled
+from gridemos.cube.cf.names import Labelled
+from gridemos.fit.coefficients import coefficient_names
+from gridemos.model.specification import Specification
+from gridemos.predict.parameters import Outcome
 
 Row = tuple[str, str]
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from gridemos.core.kernel.training import Training
+from gridemos.core.solver.training import Training
 
 Floats = NDArray[np.float64]
 Formula = Callable[..., Floats]

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gridemos.core.compile import compiled
 from gridemos.core.family import Family
-from gridemos.core.kernel.job import Fits, Job, Status
-from gridemos.core.kernel.scratch import allocate
+from gridemos.core.solver.job import Fits, Job, Status
+from gridemos.core.solver.scratch import allocate
 from gridemos.errors import InputError
 
 __all__ = [
@@ -125,8 +125,8 @@ def fit_windows(
     """
     from numba import typeof
 
-    from gridemos.core.kernel.driver import fit_all
-    from gridemos.core.kernel.routines import lane_routines
+    from gridemos.core.solver.driver import fit_all
+    from gridemos.core.solver.routines import lane_routines
 
     _require(score in family.training, f"the score {score!r}", f"one of {sorted(family.training)}")
     _require(shape_bounds[0] <= shape_bounds[1], f"shape bounds {shape_bounds}", "the lower first")
@@ -185,7 +185,7 @@ def window_means(values: NDArray, windows: Windows) -> tuple[NDArray, NDArray]:
     """
     from numba import typeof
 
-    from gridemos.core.kernel.means import average_windows
+    from gridemos.core.solver.means import average_windows
 
     values = np.require(_floats(values)[0], requirements=["C", "A"]).view()
     values.flags.writeable = False

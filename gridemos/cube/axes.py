@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import (
+from gridemos.cube.cf.names import (
     ISSUE_NAMES,
     MEMBER_NAMES,
     PLAIN_TIME_NAMES,
@@ -18,7 +18,7 @@ from gridemos.cube.names import (
     main_variable,
     split_space,
 )
-from gridemos.cube.times import (
+from gridemos.cube.time.instants import (
     DAY,
     STANDARD_CALENDAR,
     as_durations,

@@ -11,17 +11,17 @@ from gridemos.cube.axes import (
     require_unique,
     warn_of_guessed_time,
 )
-from gridemos.cube.blocks import take_blocks
+from gridemos.cube.cf.metadata import quantity_of
+from gridemos.cube.cf.names import Labelled, coordinate, find_member, find_time_names
+from gridemos.cube.cf.units import convert
+from gridemos.cube.cf.valid_range import mask_implausible
+from gridemos.cube.description import Outline, outline_of
+from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical
-from gridemos.cube.levels import OBSERVATIONS
-from gridemos.cube.locations import values_at_locations
-from gridemos.cube.metadata import quantity_of
-from gridemos.cube.names import Labelled, coordinate, find_member, find_time_names
-from gridemos.cube.outline import Outline, outline_of
-from gridemos.cube.periods import check_periods
-from gridemos.cube.times import as_instants, format_span, positions_in
-from gridemos.cube.units import convert
-from gridemos.cube.validity import mask_implausible
+from gridemos.cube.space.levels import OBSERVATIONS
+from gridemos.cube.space.locations import values_at_locations
+from gridemos.cube.time.instants import as_instants, format_span, positions_in
+from gridemos.cube.time.periods import check_periods
 from gridemos.errors import InputError
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import Axes, find_axes
-from gridemos.cube.interpolation import at_stations
-from gridemos.cube.locations import is_grid
-from gridemos.cube.metadata import SOURCES, grid_mapping_of, quantity_of
-from gridemos.cube.names import find_latitude, find_longitude
+from gridemos.cube.cf.metadata import SOURCES, grid_mapping_of, quantity_of
+from gridemos.cube.cf.names import find_latitude, find_longitude
+from gridemos.cube.cf.valid_range import implausible
 from gridemos.cube.pairing import pair
-from gridemos.cube.times import STANDARD_CALENDAR, format_duration
-from gridemos.cube.validity import implausible
+from gridemos.cube.space.interpolation import at_stations
+from gridemos.cube.space.locations import is_grid
+from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.open import Input, read
 from gridemos.io.reading.request import NoMembersError, Request, listing

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.calibration.memory import STORED_CHUNK_BYTES
-from gridemos.cube.metadata import SOURCES
-from gridemos.cube.times import Duration
-from gridemos.cube.validity import mask_implausible
+from gridemos.cube.cf.metadata import SOURCES
+from gridemos.cube.cf.valid_range import mask_implausible
+from gridemos.cube.time.instants import Duration
 from gridemos.errors import InputError
+from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.io.reading.files import read_files
 from gridemos.io.reading.objects import read_object
 from gridemos.io.reading.request import Request

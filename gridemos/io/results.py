@@ -7,7 +7,7 @@ from typing import Any, Literal
 import fsspec
 import xarray as xr
 
-from gridemos.cube.metadata import check_format
+from gridemos.cube.cf.metadata import check_format
 from gridemos.errors import InputError
 from gridemos.io.store.catalogue import COEFFICIENTS, PREDICTIONS, Catalogue, is_store
 from gridemos.io.store.tables import open_issued

@@ -6,9 +6,8 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.options import FitOptions
 from gridemos.cube.axes import find_axes
-from gridemos.cube.times import positions_in
+from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
 from gridemos.io.store.catalogue import PREDICTIONS, STATISTICS, Catalogue
 from gridemos.io.store.cycle import turn
@@ -17,6 +16,7 @@ from gridemos.io.store.tables import open_rows, row_times
 from gridemos.io.store.transaction import transaction
 from gridemos.io.writing.sources import PathLike
 from gridemos.io.writing.targets import require_path, writable_path
+from gridemos.model.options import FitOptions
 
 
 def update(

@@ -6,12 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.cube.names import find_time_names, split_space
+from gridemos.cube.cf.names import find_time_names, split_space
 from gridemos.extras import require
 from gridemos.report import markup, plot
 from gridemos.report.plot.drawing import literal
-from gridemos.verification.candidates import is_switching
-from gridemos.verification.study import RAW
+from gridemos.tuning.candidates import is_switching
+from gridemos.tuning.study import RAW
 
 _PIXELS_AN_INCH = 96
 _PAGE_INCHES = 10.2

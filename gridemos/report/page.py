@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.metadata import quantity_of
+from gridemos.cube.cf.metadata import quantity_of
 from gridemos.errors import InputError
 from gridemos.io.writing.durable import write_whole
 from gridemos.report import figures, markup, tables

@@ -10,10 +10,10 @@ import xarray as xr
 
 from gridemos.errors import InputError
 from gridemos.report.flags import as_words
+from gridemos.tuning.result import ARRAY_OPTION, recorded_settings
+from gridemos.tuning.study import RAW
 from gridemos.verification.significance import MIN_DAYS
-from gridemos.verification.study import RAW
 from gridemos.verification.table import decimals, number
-from gridemos.verification.tuning import ARRAY_OPTION, recorded_settings
 
 BETTER, WORSE, ALIKE, UNTESTED = "better", "worse", "not distinguishable", "not tested"
 

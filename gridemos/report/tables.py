@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.names import find_time_names
-from gridemos.cube.times import as_durations, format_duration
+from gridemos.cube.cf.names import find_time_names
+from gridemos.cube.time.instants import as_durations, format_duration
 from gridemos.report.recommendation import standings
-from gridemos.verification.candidates import is_switching, model_label
+from gridemos.tuning.candidates import is_switching, model_label
 from gridemos.verification.table import decimals, number, threshold_labels
 
 _NEGLIGIBLE = 1e-9

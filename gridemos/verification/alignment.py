@@ -8,9 +8,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from gridemos.cube.axes import Axes, find_axes
-from gridemos.cube.locations import match_locations
-from gridemos.cube.metadata import cases_of
-from gridemos.cube.times import format_duration, format_span, positions_in
+from gridemos.cube.cf.metadata import cases_of
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.time.instants import format_duration, format_span, positions_in
 from gridemos.errors import InputError
 
 Forecast = xr.DataArray | xr.Dataset

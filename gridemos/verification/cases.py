@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.evaluation import checked_cases
 from gridemos.cube.axes import find_axes, member_dim
-from gridemos.cube.metadata import Quantity, case_chunks, cases_of, finish, quantity_of
-from gridemos.cube.periods import check_periods
-from gridemos.cube.units import convert
-from gridemos.cube.validity import warn_of_implausible
+from gridemos.cube.cf.metadata import Quantity, case_chunks, cases_of, finish, quantity_of
+from gridemos.cube.cf.units import convert
+from gridemos.cube.cf.valid_range import warn_of_implausible
+from gridemos.cube.time.periods import check_periods
 from gridemos.errors import InputError, warn
+from gridemos.forecast.evaluation import checked_cases
 from gridemos.verification.alignment import Forecast, align_forecasts
 from gridemos.verification.reduction import BLOCK_CASES, block_sizes, in_blocks
 from gridemos.verification.scores import observed_for

@@ -8,16 +8,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.arguments import whole_number
-from gridemos.calibration.evaluation import Forecast, checked_cases
-from gridemos.calibration.windows import RunWindows, training_windows
 from gridemos.cube.axes import Axes, find_axes, warn_of_assumed_lead
-from gridemos.cube.blocks import take_blocks
+from gridemos.cube.cf.metadata import finish, quantity_of
+from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical, to_canonical
-from gridemos.cube.metadata import finish, quantity_of
 from gridemos.cube.pairing import missing_lead, pair
-from gridemos.cube.times import format_span, parse_duration
+from gridemos.cube.time.instants import format_span, parse_duration
 from gridemos.errors import InputError, warn
+from gridemos.fit.windows import RunWindows, training_windows
+from gridemos.forecast.arguments import whole_number
+from gridemos.forecast.evaluation import Forecast, checked_cases
 
 MEMBER_DIM = "realization"
 

@@ -7,31 +7,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.calibration.arguments import (
+from gridemos.core.counter_random import uniform
+from gridemos.core.distributions.empirical import in_precision_of
+from gridemos.cube.axes import find_axes
+from gridemos.cube.cf.metadata import case_chunks
+from gridemos.cube.cf.units import convert
+from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
+from gridemos.cube.pairing import pair
+from gridemos.errors import InputError
+from gridemos.forecast.arguments import (
     Values,
     as_levels,
     as_numbers,
     as_thresholds,
     require_aligned,
 )
-from gridemos.calibration.broadcasting import over_cases
-from gridemos.calibration.distribution import families_of
-from gridemos.calibration.evaluation import (
+from gridemos.forecast.broadcasting import over_cases
+from gridemos.forecast.evaluation import (
     Forecast,
     checked_cases,
     evaluate,
     labelled,
     require_ensemble,
 )
-from gridemos.calibration.scenarios import case_keys
-from gridemos.core.counter_random import uniform
-from gridemos.core.ensemble import in_precision_of
-from gridemos.cube.axes import find_axes
-from gridemos.cube.metadata import case_chunks
-from gridemos.cube.pairing import pair
-from gridemos.cube.units import convert
-from gridemos.cube.validity import mask_implausible, warn_of_implausible
-from gridemos.errors import InputError
+from gridemos.forecast.members import case_keys
+from gridemos.forecast.predictive import families_of
 
 Observations = Values | xr.Dataset
 

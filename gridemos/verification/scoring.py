@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.evaluation import evaluate, evaluate_together
-from gridemos.core.ensemble import in_precision_of
-from gridemos.cube.metadata import FORMAT_VERSION, flag_attrs
-from gridemos.cube.units import can_be_negative
+from gridemos.core.distributions.empirical import in_precision_of
+from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
+from gridemos.cube.cf.units import can_be_negative
+from gridemos.forecast.evaluation import evaluate, evaluate_together
 from gridemos.verification.cases import Cases, member_count
 from gridemos.verification.reduction import reduce_cases
 from gridemos.verification.scores import observed_for, rank

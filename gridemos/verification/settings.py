@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.cube.units import in_units_of
+from gridemos.cube.cf.units import in_units_of
 from gridemos.errors import InputError
 from gridemos.verification.cases import Cases, member_count
 from gridemos.verification.percentiles import percentiles

@@ -148,7 +148,7 @@ print(time.process_time() - began)
 """
 
 ASSEMBLY = """
-from gridemos.core.kernel.routines import lane_routines
+from gridemos.core.solver.routines import lane_routines
 from gridemos.core.registry import FAMILIES
 print(lane_routines(FAMILIES["tn"], "crps", True)._library.get_asm_str())
 """

@@ -16,8 +16,8 @@ import xarray as xr
 from distributed import Client, wait
 
 import gridemos
-from gridemos.calibration.calibrate import fit_and_predict
 from gridemos.io.write import write_many
+from gridemos.predict.calibrate import fit_and_predict
 
 RUN = "forecast_reference_time"
 

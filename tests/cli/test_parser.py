@@ -8,15 +8,15 @@ import typing
 import pytest
 
 import gridemos
-from gridemos.calibration import products
-from gridemos.calibration.options import DEFAULTS, FitOptions
 from gridemos.cli import flags, main
 from gridemos.cli.catalogue import COMMANDS
 from gridemos.cli.parser import parse
-from gridemos.cube.interpolation import at_stations
-from gridemos.cube.periods import over_period
+from gridemos.cube.space.interpolation import at_stations
+from gridemos.cube.time.periods import over_period
+from gridemos.forecast import products
+from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.report.flags import as_words
-from gridemos.verification.tune import tune
+from gridemos.tuning.tune import tune
 from gridemos.verification.verify import verify
 from tests.cli import reference
 

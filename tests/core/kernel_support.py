@@ -6,9 +6,9 @@ import numpy as np
 from llvmlite import binding, ir
 
 from gridemos.core.fitting import Cases, Pools, Windows, fit_windows
-from gridemos.core.kernel import lanes
-from gridemos.core.kernel.layout import WIDTH
 from gridemos.core.registry import FAMILIES
+from gridemos.core.simd import lanes
+from gridemos.core.solver.layout import WIDTH
 
 DAY = 86_400 * 10**9
 MODELS = [(name, score) for name, family in FAMILIES.items() for score in family.training]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridemos.core.assessment import assess
+from gridemos.core.distributions.assessment import assess
 from gridemos.core.registry import FAMILIES
 
 

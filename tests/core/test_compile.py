@@ -86,7 +86,7 @@ def test_importing_loads_no_compiler_and_a_second_process_compiles_nothing(reque
         "import sys\n"
         "from tests.core.kernel_support import fit, synthetic_cases\n"
         "import gridemos.core.statistics\n"
-        "assert 'gridemos.core.kernel.driver' not in sys.modules\n"
+        "assert 'gridemos.core.solver.driver' not in sys.modules\n"
         "print(fit('tn', 'crps', *synthetic_cases(30, 1)).score.item())"
     )
     done = subprocess.run(

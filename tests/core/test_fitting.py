@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 from gridemos.core.fitting import Pools, Regime, Status, Windows, window_means
-from gridemos.core.kernel import scratch
-from gridemos.core.kernel.large import sample_stride
+from gridemos.core.solver import scratch
+from gridemos.core.solver.large import sample_stride
 from gridemos.errors import InputError
 from tests.core.kernel_support import (
     DAY,

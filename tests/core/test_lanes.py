@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridemos.core.kernel import lanes
+from gridemos.core.simd import lanes
 from tests.core.kernel_support import on_lanes
 
 

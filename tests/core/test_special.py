@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special as scipy
 
-from gridemos.core.kernel import jets, special
+from gridemos.core.simd import jets, special
 from tests.core.kernel_support import on_lanes
 
 PRECISIONS = pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 3e-6), ("f8", 5e-13)])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gridemos.core.families.ln import CALM
-from gridemos.core.kernel.jets import LINKS, Jet
-from gridemos.core.kernel.training import Case
+from gridemos.core.distributions.log_normal import CALM
 from gridemos.core.registry import FAMILIES
+from gridemos.core.simd.jets import LINKS, Jet
+from gridemos.core.solver.training import Case
 from tests.core.kernel_support import MODELS, on_lanes, score_of_links
 
 TRIANGLE = np.tril_indices(3)

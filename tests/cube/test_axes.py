@@ -4,10 +4,10 @@ import pytest
 import xarray as xr
 
 from gridemos.cube.axes import find_axes
-from gridemos.cube.bounds import fold_bounds, unfold_bounds
-from gridemos.cube.times import parse_duration
+from gridemos.cube.cf.bounds import fold_bounds, unfold_bounds
+from gridemos.cube.time.instants import parse_duration
 from gridemos.errors import InputError
-from tests.calibration.cubes import synthetic
+from tests.cubes import synthetic
 
 RUNS = pd.date_range("2024-03-01", periods=3)
 LEADS = pd.to_timedelta([6, 30], "h")

@@ -2,7 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from gridemos.cube.blocks import take_blocks
+from gridemos.cube.indexing import take_blocks
 
 
 def random_chunks(rng, size):

@@ -4,9 +4,9 @@ import pyproj
 import pytest
 import xarray as xr
 
-from gridemos.cube.interpolation import at_stations
-from gridemos.cube.locations import is_stations
 from gridemos.cube.pairing import pair
+from gridemos.cube.space.interpolation import at_stations
+from gridemos.cube.space.locations import is_stations
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from gridemos.cube.bounds import fold_bounds, unfold_bounds
+from gridemos.cube.cf.bounds import fold_bounds, unfold_bounds
 from gridemos.cube.pairing import pair
-from gridemos.cube.periods import check_periods, over_period
+from gridemos.cube.time.periods import check_periods, over_period
 from gridemos.datasets import synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridemos.cube import units
-from gridemos.cube.validity import implausible, mask_implausible, masking_for, valid_range
+from gridemos.cube.cf import units
+from gridemos.cube.cf.valid_range import implausible, mask_implausible, masking_for, valid_range
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute
 

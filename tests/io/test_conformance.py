@@ -6,11 +6,11 @@ import subprocess
 import pytest
 import xarray as xr
 
-from gridemos.calibration.calibrate import fit_and_predict
-from gridemos.calibration.products import exceedance, interval, quantile
 from gridemos.datasets import synthetic_grid, synthetic_stations
+from gridemos.forecast.products import exceedance, interval, quantile
 from gridemos.io.open import open_forecast, open_observations
 from gridemos.io.write import write_many
+from gridemos.predict.calibrate import fit_and_predict
 from gridemos.verification.verify import verify
 
 

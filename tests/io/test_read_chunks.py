@@ -4,9 +4,9 @@ import pytest
 import xarray as xr
 
 from gridemos import open_forecast
-from gridemos.calibration import memory
 from gridemos.datasets import synthetic_grid
 from gridemos.errors import InputError
+from gridemos.fit.dask import memory
 from gridemos.io.reading import assembly, chunks
 from gridemos.io.reading.chunks import plan_chunks
 from gridemos.io.reading.stores import StoredArray

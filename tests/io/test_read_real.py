@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from gridemos.cube.axes import find_axes
-from gridemos.cube.bounds import unfold_bounds
+from gridemos.cube.cf.bounds import unfold_bounds
 from gridemos.errors import InputError
 from gridemos.io.open import open_forecast, open_observations, read_observations
 

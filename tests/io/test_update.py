@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridemos.calibration.calibrate import calibrate, fit_and_predict
-from gridemos.calibration.predict import predict
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
@@ -19,6 +17,8 @@ from gridemos.io.update import update
 from gridemos.io.write import write
 from gridemos.io.writing.chunks import ChunkFiles
 from gridemos.io.writing.locking import exclusive
+from gridemos.predict.calibrate import calibrate, fit_and_predict
+from gridemos.predict.prediction import predict
 
 RUN = "forecast_reference_time"
 SHORT = {"window": 8, "min_cases": 5}

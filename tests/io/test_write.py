@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from gridemos.cube.bounds import fold_bounds
+from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import check_target, write, write_many

@@ -1,7 +1,7 @@
 import pytest
 
 from gridemos.datasets import synthetic_stations
-from gridemos.verification.study import study
+from gridemos.tuning.study import study
 
 
 @pytest.fixture(scope="session")

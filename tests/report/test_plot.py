@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gridemos.calibration.calibrate import calibrate
-from gridemos.calibration.products import median
 from gridemos.errors import InputError
+from gridemos.forecast.products import median
+from gridemos.predict.calibrate import calibrate
 from gridemos.report import plot
 from gridemos.verification.compare import compare
 from gridemos.verification.verify import verify

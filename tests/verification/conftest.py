@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from gridemos.calibration.distribution import distribution
+from gridemos.forecast.predictive import distribution
 
 
 @pytest.fixture(scope="session")

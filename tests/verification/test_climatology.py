@@ -6,13 +6,13 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gridemos.calibration import products
 from gridemos.datasets import synthetic_grid
 from gridemos.errors import GridemosWarning, InputError
+from gridemos.forecast import products
 from gridemos.verification import climatology as module
 from gridemos.verification import scores
 from gridemos.verification.climatology import climatology
-from tests.calibration.predictions import named_stations
+from tests.forecast.predictions import named_stations
 from tests.support import no_compute
 
 RUN, LEAD = "forecast_reference_time", "forecast_period"

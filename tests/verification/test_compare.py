@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from scipy import signal
 
-from gridemos.calibration.distribution import distribution
 from gridemos.datasets import synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
+from gridemos.forecast.predictive import distribution
 from gridemos.io.results import open_result
 from gridemos.io.write import write
 from gridemos.verification.compare import compare

@@ -6,11 +6,11 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from gridemos.calibration import products
-from gridemos.calibration.distribution import distribution
 from gridemos.errors import GridemosWarning, InputError
+from gridemos.forecast import products
+from gridemos.forecast.predictive import distribution
 from gridemos.verification import scores
-from tests.calibration.predictions import named_stations, switching_prediction
+from tests.forecast.predictions import named_stations, switching_prediction
 from tests.support import no_compute
 
 RUN = "forecast_reference_time"

@@ -5,8 +5,8 @@ import xarray as xr
 from distributed import Client
 from scipy import stats
 
-from gridemos.calibration.distribution import distribution
 from gridemos.errors import InputError
+from gridemos.forecast.predictive import distribution
 from gridemos.verification import cases, histograms, percentiles
 from gridemos.verification.verify import verify
 from tests.support import no_compute

@@ -1,6 +1,5 @@
 """``gridemos calibrate``."""
 
-from gridemos.calibration.calibrate import fit_and_predict
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.commands.fit import training_summary
@@ -8,6 +7,7 @@ from gridemos.cli.console import Console
 from gridemos.cli.inputs import Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.errors import InputError
+from gridemos.predict.calibrate import fit_and_predict
 from gridemos.verification.verify import verify
 
 

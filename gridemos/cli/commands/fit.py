@@ -4,8 +4,6 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.calibration.fit import fit
-from gridemos.calibration.specification import Specification
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
@@ -13,6 +11,8 @@ from gridemos.cli.counting import runs_read
 from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
+from gridemos.fit.training import fit
+from gridemos.model.specification import Specification
 
 
 def run(given: flags.Given, console: Console) -> None:

@@ -13,8 +13,8 @@ from gridemos.cli.inputs import MEMBERS, Inputs, stored_kind
 from gridemos.cli.summary import Row, Summary, as_lines
 from gridemos.cli.wording import as_flags
 from gridemos.cube.axes import find_axes
-from gridemos.cube.bounds import fold_bounds
-from gridemos.cube.times import STANDARD_CALENDAR, format_duration, format_span
+from gridemos.cube.cf.bounds import fold_bounds
+from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration, format_span
 from gridemos.errors import InputError
 from gridemos.io.inspection import describe
 from gridemos.io.results import open_result

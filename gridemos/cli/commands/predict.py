@@ -1,6 +1,5 @@
 """``gridemos predict``."""
 
-from gridemos.calibration.predict import predict
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
@@ -8,8 +7,9 @@ from gridemos.cli.counting import runs_read
 from gridemos.cli.inputs import Inputs, at_runs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
-from gridemos.cube.space import is_grid, is_stations
+from gridemos.cube.space.positions import is_grid, is_stations
 from gridemos.errors import InputError
+from gridemos.predict.prediction import predict
 
 _SERVE_ANY_PLACE = ("regional", "nearest")
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.calibration import products
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
@@ -13,6 +12,7 @@ from gridemos.cli.inputs import MEMBERS, PRODUCTS, Inputs, at_runs
 from gridemos.cli.outputs import Outputs, require_folder
 from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
+from gridemos.forecast import products
 
 _ENSEMBLES = {"members", "sample"}
 _DEFAULT = {"quantile": [0.1, 0.5, 0.9]}

@@ -13,9 +13,9 @@ from gridemos.errors import InputError
 from gridemos.report.figures import missing_matplotlib
 from gridemos.report.page import write_report
 from gridemos.report.recommendation import recommend
-from gridemos.verification.study import study
+from gridemos.tuning.result import recorded_settings
+from gridemos.tuning.study import study
 from gridemos.verification.table import caption, score_table
-from gridemos.verification.tuning import recorded_settings
 
 SCORES, REPORT = "study.nc", "report.html"
 

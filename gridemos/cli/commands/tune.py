@@ -13,8 +13,8 @@ from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
 from gridemos.report.flags import as_words
-from gridemos.verification.tune import tune
-from gridemos.verification.tuning import recorded_settings
+from gridemos.tuning.result import recorded_settings
+from gridemos.tuning.tune import tune
 
 _MOST_PATHS_SHOWN = 3
 _READING = (flags.FORECAST_READING, flags.OBSERVATION_READING, flags.PERIOD, flags.INTERPOLATION)

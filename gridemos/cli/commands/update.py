@@ -10,7 +10,7 @@ from gridemos.cli.console import Console
 from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary, as_lines
-from gridemos.cube.names import Labelled
+from gridemos.cube.cf.names import Labelled
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
 from gridemos.io.store.catalogue import is_store

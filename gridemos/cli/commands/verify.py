@@ -14,7 +14,7 @@ from gridemos.cli.fields import split_named
 from gridemos.cli.inputs import MEMBERS, Cube, Inputs, stored_kind
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
-from gridemos.cube.times import format_duration
+from gridemos.cube.time.instants import format_duration
 from gridemos.errors import InputError
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.compare import compare

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.memory import STORED_CHUNK_BYTES, room_a_thread
-from gridemos.cube.times import format_duration, format_span
-from gridemos.cube.units import conversion, stated
+from gridemos.cube.cf.units import conversion, stated
+from gridemos.cube.time.instants import format_duration, format_span
 from gridemos.errors import InputError
+from gridemos.fit.dask.memory import STORED_CHUNK_BYTES, room_a_thread
 from gridemos.io.reading.axis import Axis
 from gridemos.io.reading.chunks import (
     TARGET_BYTES,

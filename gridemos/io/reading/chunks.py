@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from gridemos.cube.blocks import part_length, regular_chunks
+from gridemos.cube.indexing import part_length, regular_chunks
 from gridemos.io.reading.axis import Axis
 from gridemos.io.reading.pieces import Piece
 

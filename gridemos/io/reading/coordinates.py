@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.bounds import fold_bounds
-from gridemos.cube.names import find_member, find_time_names, split_space
-from gridemos.cube.stamping import set_axes
-from gridemos.cube.times import as_durations, as_instants
+from gridemos.cube.cf.bounds import fold_bounds
+from gridemos.cube.cf.names import find_member, find_time_names, split_space
+from gridemos.cube.cf.standard_names import set_axes
+from gridemos.cube.time.instants import as_durations, as_instants
 from gridemos.errors import InputError
 from gridemos.io.reading.packing import PACKING_ATTRS
 from gridemos.io.reading.request import Request, listing

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.names import find_member
+from gridemos.cube.cf.names import find_member
 from gridemos.errors import InputError, warn
 from gridemos.io.reading.axis import Axis, Placement
 from gridemos.io.reading.pieces import Piece

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import find_axes
-from gridemos.cube.names import find_time_names
-from gridemos.cube.stamping import stamp_times
+from gridemos.cube.cf.names import find_time_names
+from gridemos.cube.cf.standard_names import stamp_times
 from gridemos.errors import InputError
 from gridemos.io.reading import ragged
 from gridemos.io.reading.coordinates import extract, label

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from gridemos.cube.axes import Axes, find_axes
-from gridemos.cube.names import find_time_names
+from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
 from gridemos.io.reading.coordinates import extract, label
 from gridemos.io.reading.request import Request

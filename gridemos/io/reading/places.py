@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.bounds import VERTEX_ATTRIBUTE
-from gridemos.cube.names import find_latitude, find_longitude, find_member
+from gridemos.cube.cf.bounds import VERTEX_ATTRIBUTE
+from gridemos.cube.cf.names import find_latitude, find_longitude, find_member
 from gridemos.errors import InputError
 from gridemos.io.reading.axis import Axis, Placement
 from gridemos.io.reading.coordinates import bound_names

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.names import find_latitude, find_longitude, find_time_names
-from gridemos.cube.times import STANDARD_CALENDAR, as_instants
+from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
+from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
 from gridemos.errors import InputError
 from gridemos.io.reading.packing import unpacked
 from gridemos.io.reading.request import Request

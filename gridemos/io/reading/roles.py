@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import find_member, find_time_names
-from gridemos.cube.space import is_grid
-from gridemos.cube.stamping import set_axes
-from gridemos.cube.times import DAY, as_instants, format_span
-from gridemos.cube.units import conversion, same_units, stated
+from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.cf.standard_names import set_axes
+from gridemos.cube.cf.units import conversion, same_units, stated
+from gridemos.cube.space.positions import is_grid
+from gridemos.cube.time.instants import DAY, as_instants, format_span
 from gridemos.errors import InputError, warn
 from gridemos.io.reading.coordinates import bound_names, space_dims
 from gridemos.io.reading.request import NoMembersError, Request, listing

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from gridemos.cube.names import Labelled
-from gridemos.cube.stations import sites_of
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.space.station_matching import sites_of
 from gridemos.errors import InputError
 from gridemos.io.reading.request import listing
 

@@ -6,7 +6,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.times import STANDARD_CALENDAR, as_instants
+from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
 from gridemos.errors import InputError
 
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(.*?)\s*", re.I)

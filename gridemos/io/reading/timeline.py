@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.times import as_instants
+from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
 from gridemos.io.reading.axis import Axis, Placement
 from gridemos.io.reading.coordinates import bound_names

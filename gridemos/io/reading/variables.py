@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import ISSUE_NAMES, LEAD_NAMES, MEMBER_NAMES, VALID_NAMES
-from gridemos.cube.units import convert, is_speed, stated
-from gridemos.cube.validity import mask_implausible
+from gridemos.cube.cf.names import ISSUE_NAMES, LEAD_NAMES, MEMBER_NAMES, VALID_NAMES
+from gridemos.cube.cf.units import convert, is_speed, stated
+from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.errors import InputError
 from gridemos.io.reading.request import listing, split_names
 

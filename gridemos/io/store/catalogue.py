@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridemos.cube.metadata import FORMAT_VERSION, check_format
+from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format
 from gridemos.errors import InputError
 from gridemos.io.writing import durable
 from gridemos.io.writing.chunks import ChunkFiles

@@ -8,17 +8,17 @@ import dask
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.fit import fit_statistics
-from gridemos.calibration.predict import apply_coefficients
 from gridemos.cube.axes import STATISTIC
-from gridemos.cube.times import as_instants, format_span
+from gridemos.cube.time.instants import as_instants, format_span
 from gridemos.errors import warn
+from gridemos.fit.training import fit_statistics
 from gridemos.io.store import retention
 from gridemos.io.store.catalogue import COEFFICIENTS, OBSERVATIONS, PREDICTIONS, STATISTICS
 from gridemos.io.store.observations import TIME, Observed, by_valid_time, on_frame
 from gridemos.io.store.runs import Arrival, Model, stored_statistics
 from gridemos.io.store.tables import row_times
 from gridemos.io.store.transaction import Transaction
+from gridemos.predict.prediction import apply_coefficients
 
 _log = logging.getLogger("gridemos")
 # Below this, building a Dask graph takes longer than the work.

@@ -11,14 +11,19 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
-from gridemos.cube.blocks import take_blocks
-from gridemos.cube.bounds import VERTEX_ATTRIBUTE
+from gridemos.cube.cf.bounds import VERTEX_ATTRIBUTE
+from gridemos.cube.cf.metadata import cases_of, quantity_of
+from gridemos.cube.cf.units import convert, same_units
+from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical, to_canonical
-from gridemos.cube.locations import match_locations
-from gridemos.cube.metadata import cases_of, quantity_of
 from gridemos.cube.pairing import check_calendars
-from gridemos.cube.times import STANDARD_CALENDAR, as_instants, format_duration, positions_in
-from gridemos.cube.units import convert, same_units
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.time.instants import (
+    STANDARD_CALENDAR,
+    as_instants,
+    format_duration,
+    positions_in,
+)
 from gridemos.errors import InputError, warn
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import find_axes, observation_times
-from gridemos.cube.blocks import take_blocks
+from gridemos.cube.cf.metadata import cases_of
+from gridemos.cube.cf.names import find_time_names
+from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical, to_canonical
-from gridemos.cube.metadata import cases_of
-from gridemos.cube.names import find_time_names
 from gridemos.cube.pairing import pair
-from gridemos.cube.times import positions_in
+from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
 from gridemos.io.store.catalogue import OBSERVATIONS, Catalogue
 from gridemos.io.store.frame import Frame, dates

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.specification import Specification
 from gridemos.cube.axes import STATISTIC
-from gridemos.cube.times import DAY
+from gridemos.cube.time.instants import DAY
 from gridemos.io.store.frame import Frame
+from gridemos.model.specification import Specification
 
 #: A run may arrive this long after two newer ones, and still find its whole window.
 GRACE = 3 * DAY

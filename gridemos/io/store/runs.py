@@ -6,21 +6,21 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.options import FitOptions
-from gridemos.calibration.schedule import schedule_for, select_runs
-from gridemos.calibration.specification import Specification, specify
-from gridemos.calibration.statistics import member_statistics
 from gridemos.cube.axes import STATISTIC, find_axes, member_dim, warn_of_guessed_time
-from gridemos.cube.blocks import as_indexer
-from gridemos.cube.locations import match_locations
-from gridemos.cube.metadata import cases_of, finish, quantity_of
-from gridemos.cube.names import find_member, find_time_names
-from gridemos.cube.times import DAY, format_span, positions_in
+from gridemos.cube.cf.metadata import cases_of, finish, quantity_of
+from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.indexing import as_indexer
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.time.instants import DAY, format_span, positions_in
 from gridemos.errors import InputError, warn
+from gridemos.fit.member_statistics import member_statistics
+from gridemos.fit.windows import schedule_for, select_runs
 from gridemos.io.store import retention, settings
 from gridemos.io.store.catalogue import PREDICTIONS, STATISTICS, Catalogue
 from gridemos.io.store.frame import Frame
 from gridemos.io.store.tables import open_rows, row_times
+from gridemos.model.options import FitOptions
+from gridemos.model.specification import Specification, specify
 
 _FIELD = "member_statistics"
 _STATIC_PREDICTOR = "predictor_"

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.groups import resolve_groups
-from gridemos.calibration.options import DEFAULTS, FitOptions
-from gridemos.calibration.predictors import resolve_predictors
-from gridemos.calibration.presets import apply_preset
-from gridemos.calibration.specification import Specification
 from gridemos.cube.axes import member_dim
-from gridemos.cube.locations import match_locations
-from gridemos.cube.times import format_duration, parse_duration
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.time.instants import format_duration, parse_duration
 from gridemos.errors import InputError
 from gridemos.io.store.frame import Frame
+from gridemos.model.groups import resolve_groups
+from gridemos.model.options import DEFAULTS, FitOptions
+from gridemos.model.predictors import resolve_predictors
+from gridemos.model.presets import apply_preset
+from gridemos.model.specification import Specification
 
 _PREDICTOR_OPTIONS = ("predictors", "spread_predictors")
 _SETTLED_IF_NONE = ("pool_size", "shrink_to")

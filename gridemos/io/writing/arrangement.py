@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.cube.names import split_space
+from gridemos.cube.cf.names import split_space
 
 #: On a coordinate that has left its dimension: the name of that dimension in the file.
 _LABELS = "gridemos_labels_dimension"

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 import gridemos
-from gridemos.cube.bounds import unfold_bounds
-from gridemos.cube.metadata import FORMAT_VERSION, check_format, grid_mapping_of, quantity_of
-from gridemos.cube.names import find_latitude, find_longitude, find_time_names
-from gridemos.cube.units import canonical
+from gridemos.cube.cf.bounds import unfold_bounds
+from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format, grid_mapping_of, quantity_of
+from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
+from gridemos.cube.cf.units import canonical
 from gridemos.errors import InputError
 
 CONVENTIONS = "CF-1.10"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.times import as_instants
+from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
 
 _NANOSECONDS = {

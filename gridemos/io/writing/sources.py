@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gridemos.cube.metadata import SOURCES
+from gridemos.cube.cf.metadata import SOURCES
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]

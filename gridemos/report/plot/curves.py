@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import find_time_names
-from gridemos.cube.times import as_durations
+from gridemos.cube.cf.names import find_time_names
+from gridemos.cube.time.instants import as_durations
 from gridemos.errors import InputError
 from gridemos.extras import require
 from gridemos.report.plot import drawing
 from gridemos.report.plot.drawing import Axes
-from gridemos.verification.candidates import is_switching, model_label
+from gridemos.tuning.candidates import is_switching, model_label
 
 
 def _tuned_crps(tuning: xr.Dataset, *dims: str) -> xr.DataArray:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from gridemos.calibration.products import interval, median
 from gridemos.cube.axes import find_axes, member_dim
-from gridemos.cube.metadata import cases_of, quantity_of
+from gridemos.cube.cf.metadata import cases_of, quantity_of
+from gridemos.cube.cf.units import convert
 from gridemos.cube.pairing import pair
-from gridemos.cube.times import DAY, STANDARD_CALENDAR
-from gridemos.cube.units import convert
+from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR
 from gridemos.errors import InputError
 from gridemos.extras import require
+from gridemos.forecast.products import interval, median
 from gridemos.report.plot import drawing
 from gridemos.report.plot.drawing import Axes
 from gridemos.verification.alignment import align_forecasts

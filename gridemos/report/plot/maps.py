@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.names import find_latitude, find_longitude, split_space
+from gridemos.cube.cf.names import find_latitude, find_longitude, split_space
 from gridemos.errors import InputError
 from gridemos.report.plot import drawing
 from gridemos.report.plot.drawing import Axes

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.units import canonical, conversion, same_units, stated
+from gridemos.cube.cf.units import canonical, conversion, same_units, stated
 from gridemos.errors import InputError
 from gridemos.extras import require
 from gridemos.io.reading.request import Request, listing

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from gridemos.cube.names import ISSUE_NAMES, LEAD_NAMES, MEMBER_NAMES, VALID_NAMES
+from gridemos.cube.cf.names import ISSUE_NAMES, LEAD_NAMES, MEMBER_NAMES, VALID_NAMES
 
 
 def _either(names: tuple[str, ...]) -> str:

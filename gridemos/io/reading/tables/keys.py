@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.times import as_durations, as_instants, parse_duration
+from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
 from gridemos.errors import InputError
 from gridemos.io.reading.coordinates import LEAD_UNITS
 from gridemos.io.reading.request import Request, listing

@@ -1,1 +1,0 @@
-"""From ensembles to coefficients, distributions and products."""

@@ -1,0 +1,148 @@
+"""The generalised extreme value distribution (Lerch and Thorarinsdottir 2013).
+
+location = a + Σ b m, scale = c + d m, and the shape ξ is constant. A positive shape is a heavy
+upper tail, the opposite of SciPy's sign. Below, t = (1 + ξ (x − location) / scale)^(−1/ξ).
+"""
+
+import numpy as np
+from scipy.special import gamma
+
+from gridemos.core.distributions import gev_integrals
+from gridemos.core.distributions.elementwise import elementwise, patch
+from gridemos.core.family import Family, Floats, Parameter
+from gridemos.core.links import Linked, positive_scale
+from gridemos.core.simd import jets
+from gridemos.core.simd.jets import Jet
+from gridemos.core.solver import gumbel
+from gridemos.core.solver.training import Case, Training
+
+# Nearer to zero than this, the closed forms of the moments cancel.
+_SMALL_SHAPE = 0.01
+
+
+def from_links(centre: Floats, spread: Floats, shape: Floats) -> Linked:
+    """The links are the parameters."""
+    scale, moved = positive_scale(centre, spread, 1)
+    return (centre, scale, shape), moved
+
+
+def _uncut(shape: Floats) -> tuple[Floats, Floats, Floats]:
+    """The shape, rate and log t₀ of the whole distribution."""
+    return shape, np.ones_like(shape), np.full_like(shape, np.inf)
+
+
+@elementwise
+def cdf(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """exp(−t)."""
+    return np.exp(-np.exp(gev_integrals.log_count(x - location, scale, shape)))
+
+
+@elementwise
+def exceedance(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """1 − exp(−t)."""
+    return -np.expm1(-np.exp(gev_integrals.log_count(x - location, scale, shape)))
+
+
+@elementwise
+def log_pdf(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """log(t^(1 + ξ) exp(−t) / scale)."""
+    return gev_integrals.log_density(x - location, scale, shape)
+
+
+@elementwise
+def quantile(probability: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """location + scale ((−log probability)^(−ξ) − 1) / ξ."""
+    return location + scale * gev_integrals.standard_value(np.log(-np.log(probability)), shape)
+
+
+@elementwise
+def mean(location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """location + scale (Γ(1 − ξ) − 1) / ξ, and ∞ for ξ ≥ 1."""
+    standard = np.where(shape < 1, (gamma(1 - shape) - 1) / shape, np.inf)
+    small = np.abs(shape) < _SMALL_SHAPE
+    patch(standard, small, lambda xi: gev_integrals.standard_moment(1, *_uncut(xi)), shape)
+    return location + scale * standard
+
+
+@elementwise
+def std(location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """scale √(Γ(1 − 2 ξ) − Γ(1 − ξ)²) / |ξ|, and ∞ for ξ ≥ 1/2."""
+    variance = (gamma(1 - 2 * shape) - gamma(1 - shape) ** 2) / shape**2
+    standard = np.where(shape < 0.5, np.sqrt(variance), np.inf)
+    small = np.abs(shape) < _SMALL_SHAPE
+    return scale * patch(
+        standard, small, lambda xi: gev_integrals.standard_deviation(*_uncut(xi)), shape
+    )
+
+
+@elementwise
+def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """The CRPS of Friederichs and Thorarinsdottir (2012), summed as `extremes` describes."""
+    start = np.full_like(scale, -np.inf)
+    return gev_integrals.upper_score(observed - location, start, scale, *_uncut(shape))
+
+
+@elementwise
+def twcrps(
+    observed: Floats, threshold: Floats, location: Floats, scale: Floats, shape: Floats
+) -> Floats:
+    """The CRPS integral above the threshold, summed as `extremes` describes."""
+    return gev_integrals.upper_score(
+        observed - location, threshold - location, scale, *_uncut(shape)
+    )
+
+
+def _training_crps(case: Case) -> Jet:
+    """scale (z + 2 ∫ (1 − F) above z − E max(X, X′)), in standardised values."""
+    areas, larger_of_two = case.prepared
+    z = gumbel.standardised(case.observed, case)
+    u, _ = gumbel.variate(z, case.shape)
+    score = case.spread * (z + 2.0 * areas.above(z, u) - larger_of_two)
+    return jets.infinite_unless(case.shape.value < 1.0, score)
+
+
+def _prepare_crps(shape: Jet) -> tuple[gumbel.TailAreas, Jet]:
+    areas = gumbel.TailAreas(shape)
+    edge = areas.edges[1]
+    return areas, edge + areas.above(edge, gumbel.variate(edge, shape)[0], 2)
+
+
+def _training_log_score(case: Case) -> Jet:
+    return gumbel.log_score(case.observed, case)
+
+
+FAMILY = Family(
+    name="gev",
+    long_name="generalised extreme value",
+    parameters=(
+        Parameter("location", "location", has_units=True),
+        Parameter("scale", "scale", has_units=True, positive=True),
+        Parameter("shape", "shape", has_units=False),
+    ),
+    for_nonnegative=True,
+    default_score="log",
+    spread_statistic="mean",
+    spread_power=1,
+    has_shape=True,
+    nonnegative_slopes=False,
+    from_links=from_links,
+    cdf=cdf,
+    exceedance=exceedance,
+    log_pdf=log_pdf,
+    quantile=quantile,
+    mean=mean,
+    std=std,
+    crps=crps,
+    twcrps=twcrps,
+    training={
+        "crps": Training(
+            _training_crps,
+            shifts=True,
+            scale_per_deviation=gumbel.SCALE_PER_DEVIATION,
+            prepare=_prepare_crps,
+        ),
+        "log": Training(
+            _training_log_score, shifts=True, scale_per_deviation=gumbel.SCALE_PER_DEVIATION
+        ),
+    },
+)

@@ -1,1 +1,0 @@
-"""The compiled side of fitting. Importing it compiles nothing."""

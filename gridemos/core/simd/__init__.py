@@ -1,0 +1,1 @@
+"""Vector arithmetic with derivatives, from which the kernel is compiled."""

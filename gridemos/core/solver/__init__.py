@@ -1,0 +1,1 @@
+"""The vector kernel: Newton's method on many windows at once. Importing it compiles nothing."""

@@ -1,0 +1,210 @@
+"""Newton's method within bounds, damped and held to a trust radius. Each lane has its own state.
+
+A search runs twice: in single precision, which is several times as fast, and then in double.
+"""
+
+import math
+from collections.abc import Callable
+
+from gridemos.core.simd import special
+from gridemos.core.simd.lanes import (
+    SINGLE,
+    Cell,
+    Count,
+    Index,
+    Lanes,
+    Rows,
+    any_lane,
+    branch,
+    by_precision,
+    clip,
+    emitting,
+    flag,
+    is_finite,
+    maximum,
+    minimum,
+    span,
+    where,
+)
+from gridemos.core.solver import scaling
+from gridemos.core.solver.quadratic import ON_BOUND, Quadratic
+from gridemos.core.solver.sums import cushion_at, matrix_at
+from gridemos.core.solver.workspace import Model, Workspace
+
+# Each pair is for single and for double precision.
+#: A search ends when Newton's step promises less than this (relative, for the CRPS).
+TOLERANCE = (3e-6, 1e-8)
+_LEAST_DAMPING = (1e-5, 1e-9)
+# The last step is taken on trust if it is no longer than this.
+_TRUSTED_STEP = (0.05, 1e-3)
+# Where rounding stops a search, it has converged if no more than this was left to gain.
+_STALLED = 1e-6
+_COARSE_NOISE = 2e-6
+_FIRST_RADIUS = 1.0
+_SHAPE_WEIGHT = 4.0
+# A spread that is too small recovers slowly, so one step may take only this share of it.
+_STEEPEST_FALL = 0.7
+# For a second start: the most cases, and the spread rows' squared coefficient of variation.
+_FEW_CASES = 200.0
+_UNEVEN = 3.0
+
+# What a search reads, which the one in single precision gets a copy of.
+_SEARCH_SCALARS = ("active", "given", "value", "converged", "predicted", "damping", "radius")
+_SEARCH_VECTORS = (
+    "point", "trial", "lower", "upper", "pinned", "offset", "strength", "stiffness", "target",
+)  # fmt: skip
+
+
+def begin(model: Model, work: Workspace, coarse: Workspace, fine: Index) -> Index:
+    """Start in one precision, from where the other ended."""
+    work.active = work.used * work.coarse_helps
+    with branch(fine):
+        # A further start is worth refining only if it has beaten the best so far.
+        beaten = is_finite(work.value) & (work.value > work.best - _COARSE_NOISE)
+        work.active = where(beaten, 0.0, work.used)
+    for j in model.coefficients():
+        work.trial[j] = where(work.converged > 0.0, work.trial[j], work.point[j])
+    work.value, work.converged, work.predicted = math.inf, 0.0, 0.0
+    work.damping, work.radius = 0.0, _FIRST_RADIUS
+    with branch(fine.equals(0)):
+        for name in _SEARCH_SCALARS:
+            setattr(coarse, name, getattr(work, name))
+        for j in model.coefficients():
+            for name in _SEARCH_VECTORS:
+                getattr(coarse, name)[j] = getattr(work, name)[j]
+    return any_lane(work.active > 0.0)
+
+
+def step_coarse(model: Model, work: Workspace, coarse: Workspace) -> Index:
+    with emitting(precision=SINGLE):
+        return step(model, coarse)
+
+
+def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
+    """Take over what the search in single precision found. What it held on a bound goes on it."""
+    found = is_finite(coarse.value)
+    work.value, work.converged = coarse.value, coarse.converged
+    # Among many calms the whole spread can be as small as the tolerance, and must not be lost.
+    close = ON_BOUND[0] * minimum(1e3 * scaling.mean_spread(model, work, coarse.point), 1.0)
+    for j in model.coefficients():
+        for own, other in ((work.point, coarse.point), (work.trial, coarse.trial)):
+            value = where(other[j] < work.lower[j] + close, work.lower[j], other[j])
+            value = where(other[j] > work.upper[j] - close, work.upper[j], value)
+            own[j] = where(found, value, own[j])
+        work.pinned[j] = coarse.pinned[j]
+
+
+def step(model: Model, work: Workspace) -> Index:
+    """Judge the trial point by ``work.sums``, and choose the next. Says if any lane goes on."""
+    with branch(scaling.penalised(model, work)):
+        _add_penalty(model, work)
+    active = work.active > 0.0
+    sound = _judge(model, work, active)
+
+    quadratic = Quadratic(0, model.size, model.size, work)
+    decrement = quadratic.descend(active & sound, work.damping + by_precision(*_LEAST_DAMPING))
+    length = _length(model, lambda j: work.step[j])
+    fall = -scaling.mean_spread(model, work, work.step)
+    allowed = _STEEPEST_FALL * scaling.mean_spread(model, work, work.point)
+    share = minimum(where(fall > allowed, allowed / fall, 1.0), work.radius / length)
+    linear, square = quadratic.change()
+    predicted = -share * (linear + share * square)
+
+    size = abs(work.value) if model.is_crps else 1.0
+    tolerance = by_precision(*TOLERANCE) * size
+    arrived = (decrement < tolerance) & (work.damping < 1e-3)
+    stalled = ~(abs(predicted) > 1e-3 * tolerance)
+    pinned = Cell(0.0)
+    for j in model.spread_terms():
+        pinned += work.pinned[j]
+        work.pinned[j] = maximum(work.pinned[j] - work.active, 0.0)
+    ends = sound & (arrived | stalled) & (pinned <= 0.0)
+    moves = sound & where(ends, arrived & (length < by_precision(*_TRUSTED_STEP)), sound)
+    # A last step in single precision can leave the domain. The point before it is tried next.
+    returns = ~sound & (_length(model, lambda j: work.trial[j] - work.point[j]) > 0.0)
+    for j in model.coefficients():
+        moved = clip(work.point[j] + share * work.step[j], work.lower[j], work.upper[j])
+        work.trial[j] = where(active, where(moves, moved, work.point[j]), work.trial[j])
+    work.predicted = where(active, where(moves, predicted, 0.0), work.predicted)
+    settled = ends & (arrived | (decrement < _STALLED * size))
+    work.converged = where(active, flag(settled), work.converged)
+    active = active & (sound & ~ends | returns)
+    work.active = flag(active)
+    return any_lane(active)
+
+
+def _length(model: Model, change: Callable[[Count], Lanes]) -> Lanes:
+    """The largest change of any coefficient."""
+    length = Cell(0.0)
+    for j in model.coefficients():
+        length.set(maximum(length, abs(change(j))))
+    if model.family.has_shape:
+        length.set(maximum(length, _SHAPE_WEIGHT * abs(change(model.shape))))
+    return length
+
+
+def _judge(model: Model, work: Workspace, active: Lanes) -> Lanes:
+    """Move to the trial point if it is better. Says where any point so far has been feasible."""
+    size, value = model.size, work.sums[0]
+    check = Cell(value)
+    for j in model.coefficients():
+        check += work.sums[1 + j] + work.sums[matrix_at(size, j, j)]
+    better = active & is_finite(check) & (value < work.value)
+    gained = work.value - value
+    first = ~is_finite(work.value)
+    length = _length(model, lambda j: work.trial[j] - work.point[j])
+    good = better & (gained > 0.25 * work.predicted)
+    radius = where(good, maximum(work.radius, 2.5 * length), where(better, 0.6, 0.3) * length)
+    work.radius = where(first, work.radius, radius)
+    work.damping = where(better | first, 0.1 * work.damping, 5.0 * work.damping + 1e-3)
+
+    work.value = where(better, value, work.value)
+    work.cushion = where(better, work.sums[cushion_at(size)], work.cushion)
+    for i in model.coefficients():
+        work.point[i] = where(better, work.trial[i], work.point[i])
+        work.gradient[i] = where(better, work.sums[1 + i], work.gradient[i])
+        for j in span(0, i + 1):
+            entry = work.sums[matrix_at(size, i, j)]
+            work.hessian[i * size + j] = where(better, entry, work.hessian[i * size + j])
+    return is_finite(work.value)
+
+
+def _penalty(model: Model, work: Workspace, point: Rows) -> tuple[Lanes, Lanes]:
+    """The penalty, and how far the centre of the mean case lies from the prior's."""
+    away = scaling.mean_centre(model, work, point) - scaling.mean_centre(model, work, work.target)
+    twice = Cell(work.stiffness[0] * away * away)
+    for j in span(1, model.size):
+        twice += work.stiffness[j] * (point[j] - work.target[j]) * (point[j] - work.target[j])
+    return 0.5 * twice, away
+
+
+def _add_penalty(model: Model, work: Workspace) -> None:
+    size, sums, stiffness = model.size, work.sums, work.stiffness[0]
+    penalty, away = _penalty(model, work, work.trial)
+    sums[0] += penalty
+    sums[1] += stiffness * away
+    sums[matrix_at(size, 0, 0)] += stiffness
+    for i in model.centre_slopes():
+        lever = stiffness * work.offset[i]
+        sums[1 + i] += lever * away
+        sums[matrix_at(size, i, 0)] += lever
+        for j in span(1, i + 1):
+            sums[matrix_at(size, i, j)] += lever * work.offset[j]
+    for j in span(1, size):
+        sums[1 + j] += work.stiffness[j] * (work.trial[j] - work.target[j])
+        sums[matrix_at(size, j, j)] += work.stiffness[j]
+
+
+def finish(model: Model, work: Workspace) -> None:
+    """Leave the coefficients and the score in the data's units."""
+    converged = work.converged > 0.0
+    for j in model.coefficients():
+        work.point[j] = where(converged, work.trial[j], work.point[j])
+    scaling.to_data_units(model, work)
+    work.objective = work.value - where(converged, work.predicted, 0.0)
+    score = work.objective - work.cushion - _penalty(model, work, work.point)[0]
+    work.score = score * work.unit if model.is_crps else score + special.log(work.unit)
+    # A second minimum, with the spread on the other side, is not rare in the log score of a few
+    # cases. In the CRPS it is, unless a few cases hold most of the ensemble's spread.
+    doubtful = work.cases <= _FEW_CASES
+    work.doubtful = flag(doubtful & (work.unevenness > _UNEVEN) if model.is_crps else doubtful)

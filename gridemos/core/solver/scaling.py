@@ -1,0 +1,311 @@
+"""From a window's moments to standardised coefficients: their units, bounds, prior and starts.
+
+The observations are in units of the window's own scale, each centre row has unit variance, and
+each spread row has unit mean. So the search is the same whatever the data's units.
+"""
+
+import math
+
+from gridemos.core.simd import special
+from gridemos.core.simd.lanes import (
+    Cell,
+    Index,
+    Lanes,
+    Rows,
+    any_lane,
+    branch,
+    clip,
+    flag,
+    is_finite,
+    maximum,
+    minimum,
+    span,
+    sqrt,
+    where,
+)
+from gridemos.core.solver.layout import OBSERVED, Start
+from gridemos.core.solver.quadratic import Quadratic
+from gridemos.core.solver.sums import CENTRE_FLOOR, SPREAD_FLOOR, matrix_at
+from gridemos.core.solver.workspace import Model, Workspace
+
+# A variance below this share of the squared mean is the rounding of single-precision data.
+_CONSTANT = 1e-14
+# Single precision is of use while the data are at most this many errors from their origin.
+_COARSE_REACH = 200.0
+# A mirrored start keeps to its side for this many steps, while the other coefficients adapt.
+_PINNED_STEPS = 3.0
+# The curvature that one case of a unit normal gives the log score and the CRPS, in the location
+# and the scale, and that one of a unit Gumbel gives them in the shape.
+_CURVATURE = {False: (1.0, 2.0, 2.42), True: (1 / special.ROOT_PI, 0.5 / special.ROOT_PI, 0.33)}
+
+
+def _power(x: Lanes, model: Model) -> Lanes:
+    return x * x if model.family.spread_power == 2 else x
+
+
+def _root(x: Lanes, model: Model) -> Lanes:
+    return sqrt(x) if model.family.spread_power == 2 else x
+
+
+def scale(model: Model, work: Workspace) -> None:
+    """Everything that follows from the moments in ``work.sums``."""
+    work.total = work.sums[0]
+    per_total = 1.0 / work.total
+    mean = work.goal
+    for column in span(OBSERVED, model.shape):
+        work.sums[1 + column] *= per_total
+        mean[column] = work.origin[column] + work.sums[1 + column]
+    for row in span(0, model.spread_intercept):
+        for column in span(0, row + 1):
+            at = matrix_at(model.size, row, column)
+            work.sums[at] = work.sums[at] * per_total - work.sums[2 + row] * work.sums[2 + column]
+
+    observed = mean[OBSERVED]
+    _choose_units(model, work, mean)
+    observed_mean = (observed - work.shift[OBSERVED]) * work.gain[OBSERVED]
+    work.level = where(observed > 0.0, observed * work.gain[OBSERVED], 1.0)
+    _least_squares(model, work, observed_mean)
+    work.coarse_helps = flag(abs(observed_mean) + 1.0 < _COARSE_REACH * work.deviation)
+    with_prior = penalised(model, work)
+    with branch(with_prior):
+        _apply_prior(model, work)
+    # Constant observations get the narrowest distribution, which a search might never reach.
+    constant = work.reach <= 0.0
+    with branch(with_prior.equals(0)), branch(any_lane(constant)):
+        for j in model.coefficients():
+            _hold(work, j, constant, clip(work.first_guess[j], work.lower[j], work.upper[j]))
+
+
+def penalised(model: Model, work: Workspace) -> Index:
+    """Whether there is a prior. All lanes have the same strengths."""
+    total = Cell(work.given)
+    for j in model.coefficients():
+        total += work.strength[j]
+    return any_lane(total > 0.0)
+
+
+def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
+    """Set the shift and gain of each column, and the unit and bounds of each coefficient."""
+
+    def variance(row: Index | int) -> Lanes:
+        value, level = work.sums[matrix_at(model.size, row, row)], mean[OBSERVED + row]
+        return where(value > _CONSTANT * level * level, value, 0.0)
+
+    # A given prior lends its scale, of which a few cases say little.
+    spread, raw_error = Cell(work.prior[model.spread_intercept]), Cell(0.0)
+    for j in model.spread_slopes():
+        spread += work.prior[j] * mean[j]
+    lent = where((work.given > 0.0) & (spread > 0.0), _root(spread, model), 0.0)
+    for j in model.centre_slopes():
+        raw_error += work.grouped[j] * (abs(mean[j + 1] - mean[OBSERVED]) + sqrt(variance(j)))
+    unit = maximum(sqrt(variance(0)), lent)
+    for fallback in (raw_error, abs(mean[OBSERVED]), 1.0):
+        unit = where(unit > 0.0, unit, fallback)
+
+    work.unit = work.units[0] = unit
+    work.gain[OBSERVED] = 1.0 / unit
+    work.shift[OBSERVED] = mean[OBSERVED] if model.training.shifts else 0.0
+    for j in model.coefficients():
+        work.lower[j], work.upper[j] = -math.inf, math.inf
+        work.stiffness[j] = work.target[j] = work.pinned[j] = 0.0
+    if model.training.positive_centre:
+        work.lower[0] = CENTRE_FLOOR
+    for j in model.centre_slopes():
+        grouped, own = work.grouped[j] > 0.0, sqrt(variance(j))
+        deviation = maximum(maximum(own, where(grouped, lent, 0.0)), work.least_deviation[j])
+        varies = deviation > 0.0
+        deviation = where(varies, deviation, where(abs(mean[j + 1]) > 0.0, abs(mean[j + 1]), unit))
+        work.gain[j + 1] = 1.0 / deviation
+        work.units[j] = unit * work.gain[j + 1]
+        # Measured at the lowest case, a positive centre is a plain bound on the intercept.
+        anchored = model.training.positive_centre
+        work.shift[j + 1] = work.origin[j + 1] + work.anchor[j + 1] if anchored else mean[j + 1]
+        work.offset[j] = (mean[j + 1] - work.shift[j + 1]) * work.gain[j + 1]
+        if model.family.nonnegative_slopes:
+            work.lower[j] = where(grouped, 0.0, -math.inf)
+        _hold(work, j, ~(own > 0.0), 0.0)
+
+    spread_unit = work.units[model.spread_intercept] = _power(unit, model)
+    work.lower[model.spread_intercept] = SPREAD_FLOOR
+    for j in model.spread_slopes():
+        present = mean[j] > 0.0
+        work.shift[j], work.gain[j] = 0.0, 1.0 / where(present, mean[j], spread_unit)
+        work.units[j], work.lower[j] = spread_unit * work.gain[j], 0.0
+        work.offset[j] = flag(present)
+        _hold(work, j, ~present, 0.0)
+    if model.family.has_shape:
+        work.units[model.shape] = 1.0
+        work.lower[model.shape], work.upper[model.shape] = work.shape_lower, work.shape_upper
+
+
+def _hold(work: Workspace, j: Index | int, held: Lanes, value: Lanes | float) -> None:
+    work.lower[j] = where(held, value, work.lower[j])
+    work.upper[j] = where(held, value, work.upper[j])
+
+
+def _ridge(work: Workspace, j: Index | int) -> Lanes:
+    """Shrinkage holds further predictors back, so they must not explain the errors away."""
+    return where(work.grouped[j] > 0.0, 0.0, work.strength[j] / work.total)
+
+
+def _least_squares(model: Model, work: Workspace, observed_mean: Lanes) -> None:
+    """The first guess: slopes by least squares within their bounds, and the spread of the rest."""
+    slopes = Quadratic(1, model.spread_intercept, model.size, work)
+    gain = work.gain[OBSERVED]
+    for i in model.centre_slopes():
+        work.point[i] = 0.0
+        work.gradient[i] = -work.sums[matrix_at(model.size, i, 0)] * gain * work.gain[i + 1]
+        for j in span(1, i + 1):
+            covariance = work.sums[matrix_at(model.size, i, j)]
+            work.hessian[slopes.at(i, j)] = covariance * work.gain[i + 1] * work.gain[j + 1]
+        work.hessian[slopes.at(i, i)] += _ridge(work, i)
+    slopes.descend(work.used > 0.0, 1e-7)
+    for i in model.centre_slopes():
+        work.hessian[slopes.at(i, i)] -= _ridge(work, i)
+    linear, square = slopes.change()
+    residual = work.sums[matrix_at(model.size, 0, 0)] * gain * gain + 2.0 * (linear + square)
+    work.deviation = sqrt(maximum(residual, 0.0))
+
+    intercept = Cell(observed_mean)
+    for j in model.centre_slopes():
+        work.first_guess[j] = work.step[j]
+        intercept += -work.step[j] * work.offset[j]
+    if model.training.positive_centre:
+        intercept.set(maximum(intercept, 0.5 * minimum(work.deviation, observed_mean)))
+    work.first_guess[0] = intercept
+    spread = _power(work.deviation * model.training.scale_per_deviation, model)
+    _share_spread(model, work, work.first_guess, spread, 0.5)
+    if model.family.has_shape:
+        work.first_guess[model.shape] = 0.0
+
+
+def _share_spread(
+    model: Model, work: Workspace, point: Rows, spread: Lanes, on_slopes: Lanes | float
+) -> None:
+    """Give the mean case this spread, with a share of it evenly on the slopes that count."""
+    count = Cell(0.0)
+    for j in model.spread_slopes():
+        count += work.offset[j]
+    sloped = where(count > 0.0, spread * on_slopes, 0.0)
+    point[model.spread_intercept] = spread - sloped
+    for j in model.spread_slopes():
+        point[j] = work.offset[j] * sloped / maximum(count, 1.0)
+
+
+def mean_spread(model: Model, work: Workspace, point: Rows) -> Lanes:
+    spread = Cell(point[model.spread_intercept])
+    for j in model.spread_slopes():
+        spread += point[j] * work.offset[j]
+    return spread
+
+
+def mean_centre(model: Model, work: Workspace, point: Rows) -> Lanes:
+    centre = Cell(point[0])
+    for j in model.centre_slopes():
+        centre += point[j] * work.offset[j]
+    return centre
+
+
+def _apply_prior(model: Model, work: Workspace) -> None:
+    """Set the penalty's target and stiffness, and move the bounds and first guess to suit."""
+    spent = Cell(1.0)
+    for j in model.centre_slopes():
+        spent += flag(abs(work.first_guess[j]) > 0.0) / (1.0 + _ridge(work, j))
+    # The error to expect on a new case, as in Akaike's final prediction error.
+    deviation = work.deviation * sqrt((work.cases + spent) / maximum(work.cases - spent, 1.0))
+    default, target = work.goal, work.target
+    spread = _power(deviation * model.training.scale_per_deviation, model)
+    _share_spread(model, work, default, spread, 0.5)
+    for j in model.spread_terms():
+        default[j] *= work.units[j]
+    for j in span(0, model.spread_intercept):
+        default[j] = work.grouped[j]
+    if model.family.has_shape:
+        default[model.shape] = 0.0
+    for j in model.coefficients():
+        default[j] = where(is_finite(work.prior[j]), work.prior[j], default[j])
+    _standardised(model, work, default, target)
+
+    spread = maximum(mean_spread(model, work, target), SPREAD_FLOOR)
+    width = _root(spread, model)
+    in_location, in_scale, in_shape = _CURVATURE[model.is_crps]
+    per_case = (width if model.is_crps else 1.0) / work.total
+    for j in span(0, model.spread_intercept):
+        work.stiffness[j] = work.strength[j] * per_case * in_location / (width * width)
+    for j in model.spread_terms():
+        stretch = model.family.spread_power * spread
+        work.stiffness[j] = work.strength[j] * per_case * in_scale / (stretch * stretch)
+    if model.family.has_shape:
+        work.stiffness[model.shape] = work.strength[model.shape] * per_case * in_shape
+
+    # What the cases cannot tell stays at the prior.
+    few = work.few > 0.0
+    for slopes in (model.centre_slopes, model.spread_slopes):
+        for j in slopes():
+            untold = (work.upper[j] <= work.lower[j]) | few & (work.grouped[j] <= 0.0)
+            allowed = where(
+                work.lower[j] < work.upper[j], maximum(target[j], work.lower[j]), target[j]
+            )
+            _hold(work, j, untold, allowed)
+    for j in model.coefficients():
+        share = work.strength[j] / (work.strength[j] + work.total)
+        work.links[j] = share
+        guess = work.first_guess[j]
+        work.first_guess[j] = where(few, target[j], guess + share * (target[j] - guess))
+    # A quadratic penalty cannot stop a perfect fit's spread from vanishing, as real cases would.
+    for j in model.spread_terms():
+        least = maximum(work.lower[j], _power(work.links[j], model) * target[j])
+        work.lower[j] = minimum(least, work.upper[j])
+
+
+def _standardised(model: Model, work: Workspace, coefficients: Rows, point: Rows) -> None:
+    intercept = Cell(coefficients[0] - work.shift[OBSERVED])
+    for j in model.centre_slopes():
+        intercept += coefficients[j] * work.shift[j + 1]
+    point[0] = intercept / work.unit
+    for j in span(1, model.size):
+        point[j] = coefficients[j] / work.units[j]
+
+
+def to_data_units(model: Model, work: Workspace) -> None:
+    """``work.point`` as ``work.coefficients``."""
+    for j in span(1, model.size):
+        work.coefficients[j] = work.point[j] * work.units[j]
+    intercept = Cell(work.point[0] * work.unit + work.shift[OBSERVED])
+    for j in model.centre_slopes():
+        intercept += -work.coefficients[j] * work.shift[j + 1]
+    work.coefficients[0] = intercept
+
+
+def start(model: Model, work: Workspace, kind: Index) -> None:
+    """Put a search at its start."""
+    point = work.point
+    for j in model.coefficients():
+        point[j] = work.first_guess[j]
+    with branch(kind.equals(Start.RESUME)):
+        _standardised(model, work, work.coefficients, point)
+    with branch(kind.equals(Start.MIRROR)):
+        found = work.goal
+        _standardised(model, work, work.coefficients, found)
+        was_constant = 2.0 * found[model.spread_intercept] > mean_spread(model, work, found)
+        spread = mean_spread(model, work, point)
+        _share_spread(model, work, point, spread, where(was_constant, 0.98, 0.02))
+        work.pinned[model.spread_intercept] = flag(was_constant) * _PINNED_STEPS
+        for j in model.spread_slopes():
+            work.pinned[j] = flag(~was_constant) * _PINNED_STEPS
+    with branch(kind.equals(Start.FLAT)):
+        centre = mean_centre(model, work, point)
+        point[0] = maximum(centre, 0.5) if model.training.positive_centre else centre
+        for j in model.centre_slopes():
+            point[j] = 0.0
+        # A shape that is held away from zero bounds the support.
+        reach = 0.2 + (
+            4.0 * abs(clip(point[model.shape], work.shape_lower, work.shape_upper))
+            if model.family.has_shape
+            else 0.0
+        )
+        width = maximum(reach * work.reach / work.unit, 1.0)
+        _share_spread(model, work, point, _power(width, model), 0.0)
+    for j in model.coefficients():
+        point[j] = work.trial[j] = clip(point[j], work.lower[j], work.upper[j])
+    work.converged = 0.0

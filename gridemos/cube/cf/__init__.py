@@ -1,0 +1,1 @@
+"""What CF metadata says: names of coordinates, units, bounds and valid ranges."""

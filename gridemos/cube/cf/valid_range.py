@@ -1,0 +1,169 @@
+"""Tell measurements from the codes that stand for missing ones."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from gridemos.cube.cf.metadata import quantity_of
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.cf.units import (
+    can_be_negative,
+    conversion,
+    describing_words,
+    is_difference,
+    is_speed,
+    stated,
+)
+from gridemos.errors import InputError, warn
+
+#: Marks members drawn from a predictive distribution. A negative one is then real, as under a GEV.
+DRAWN_FROM = "emos_model"
+
+_Range = tuple[float, float]
+
+_FASTEST = 150.0  # m/s: beyond any gust or jet stream, yet below 999 km/h
+_FASTEST_IN_ANY_UNIT = _FASTEST * 3.6
+_TEMPERATURES = (175.0, 360.0)  # K: leaves out -99 and 99 degC
+_PRESSURES = (25_000.0, 115_000.0)  # Pa: from the highest summit to the deepest basin
+_ANY_QUANTITY = (-1e19, 1e19)
+_BUOY_CODES = (99.0, 99.9, 99.99)  # m/s
+_CODES = (
+    *(sign * code for sign in (1, -1) for code in (999, 999.9, 999.99, 9999, 9999.9, 9999.99)),
+    *(sign * code for sign in (1, -1) for code in (8888, 32767, 99999, 99999.9, 999999, 9999999)),
+    *(-99, -99.9, -99.99, -32768, 65535, 2147483647, -2147483647, 1e10, -1e10),
+)
+_WIND = re.compile(r"wind|gust|\b(ws|wspd|ff|si|fg|10si|10fg)\d*m?\b")
+_NOT_A_SPEED = re.compile(r"direction|\bdir\b|power|energy|stress|\brun\b")
+_UNUSUAL = re.compile(
+    r"potential|brightness|spread|depression|range|vapou?r|partial|cloud|pause|stress"
+)
+
+
+def valid_range(obj: Labelled) -> tuple[float, float]:
+    """The lowest and highest value that can be real, in the units of ``obj``."""
+    return _physical_range(obj) or _ANY_QUANTITY
+
+
+def largest_magnitude(obj: Labelled) -> float:
+    """The furthest from zero that a real value can lie."""
+    return max(map(abs, valid_range(obj)))
+
+
+def has_physical_range(obj: Labelled) -> bool:
+    """Whether ``valid_range`` alone keeps sentinels out. If not, use ``mask_implausible``."""
+    return _physical_range(obj) is not None
+
+
+def implausible(array: xr.DataArray) -> xr.DataArray:
+    """Where values are present but cannot be real. NaN is missing, not implausible."""
+    flags = _apply(_is_implausible, array, np.dtype(bool))
+    flags.attrs = {}
+    return flags
+
+
+def mask_implausible(array: xr.DataArray) -> xr.DataArray:
+    """``array`` with NaN for sentinels and for values outside the physical range, lazily.
+
+    Where there are none, the result may share its memory with ``array``.
+    """
+    return _apply(_masked, array, array.dtype if array.dtype.kind == "f" else np.dtype("f8"))
+
+
+def masking_for(obj: Labelled) -> Callable[[np.ndarray], np.ndarray]:
+    """``mask_implausible`` as a function of plain arrays that hold the quantity of ``obj``."""
+    return partial(_masked, limits=valid_range(obj), codes=_codes(obj))
+
+
+def warn_of_implausible(
+    array: xr.DataArray, what: str, *, nonnegative: bool = False, by_range: bool = False
+) -> None:
+    """Say how many values count as missing, ``by_range`` alone or not. Lazy data is not read."""
+    if array.chunks is not None or array.dtype.kind not in "iuf" or not array.size:
+        return
+    (low, high), codes, values = valid_range(array), () if by_range else _codes(array), array.values
+    low = max(low, 0.0) if nonnegative else low
+    if _surely_plausible(values, (low, high), codes):
+        return
+    masked = values[_is_implausible(values, (low, high), codes)]
+    if masked.size:
+        examples = ", ".join(f"{value:g}" for value in np.unique(masked)[:3])
+        warn(
+            f"Left out {masked.size:,} of {values.size:,} {what} that are impossible for this "
+            f"quantity{' and model' * nonnegative}, such as {examples}."
+        )
+
+
+def _apply(function: Callable, array: xr.DataArray, dtype: np.dtype) -> xr.DataArray:
+    if array.dtype.kind not in "iuf":
+        raise InputError(
+            f"{array.name or 'The data'} holds {array.dtype} values, not numbers. Convert it with "
+            ".astype(float), or select another variable."
+        )
+    block = partial(function, limits=valid_range(array), codes=_codes(array))
+    data = array.data
+    if array.chunks is None:
+        result = array.copy(deep=False, data=block(data))
+    else:
+        meta = np.empty((0,) * array.ndim, dtype)
+        result = array.copy(deep=False, data=data.map_blocks(block, meta=meta))
+    result.encoding = {key: v for key, v in array.encoding.items() if key == "grid_mapping"}
+    return result
+
+
+def _surely_plausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> bool:
+    """Judged by the extremes alone, which is quick."""
+    least, most = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    near = any(least - 1 - 1e-6 * abs(code) < code < most + 1 + 1e-6 * abs(code) for code in codes)
+    return limits[0] <= least and most <= limits[1] and not near
+
+
+def _is_implausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.ndarray:
+    # In half precision the limits themselves would overflow.
+    values = np.asarray(values, np.result_type(values, np.float32))
+    flags = np.asarray((values < limits[0]) | (values > limits[1]))
+    if codes:
+        # Codes are far from zero, so few values need the closer look.
+        suspect = np.abs(values) >= 0.99 * min(map(abs, codes))
+        suspects = values[suspect]
+        hit = flags[suspect]
+        for code in codes:
+            hit |= np.abs(suspects - code) <= 3e-7 * abs(code)
+        flags[suspect] = hit
+    return flags
+
+
+def _masked(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.ndarray:
+    as_wanted = values.dtype.kind == "f" and values.dtype.isnative
+    if as_wanted and values.size and _surely_plausible(values, limits, codes):
+        return values
+    return np.where(_is_implausible(values, limits, codes), np.nan, values)
+
+
+def _codes(obj: Labelled) -> tuple[float, ...]:
+    """Sentinels that lie inside the valid range."""
+    units = stated(quantity_of(obj).units)
+    if not has_physical_range(obj):
+        return _CODES
+    if units and is_speed(units) and (change := conversion("m s-1", units)):
+        return tuple(sign * code * change[0] for code in _BUOY_CODES for sign in (1, -1))
+    return () if units else (-99.0, -99.9)
+
+
+def _physical_range(obj: Labelled) -> _Range | None:
+    units, words = stated(quantity_of(obj).units), describing_words(obj)
+    lowest = -1.0 if can_be_negative(obj) or DRAWN_FROM in obj.attrs else 0.0
+    if units is None:
+        if _WIND.search(words) and not _NOT_A_SPEED.search(words):
+            return lowest * _FASTEST_IN_ANY_UNIT, _FASTEST_IN_ANY_UNIT
+        return None
+    ranges = {"m s-1": (lowest * _FASTEST, _FASTEST)} if is_speed(units) else {}
+    if not (is_difference(obj) or _UNUSUAL.search(words)):
+        ranges |= {"K": _TEMPERATURES, "Pa": _PRESSURES}
+    for reference, (low, high) in ranges.items():
+        if change := conversion(reference, units):
+            scale, offset = change
+            return low * scale + offset, high * scale + offset
+    return None

@@ -1,0 +1,1 @@
+"""Grids, stations and levels, and how those of two cubes are matched."""

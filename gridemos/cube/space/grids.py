@@ -1,0 +1,217 @@
+"""Recognise the same grid, however its axes are named, ordered, flipped or wrapped."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.space.positions import (
+    GridAxis,
+    Projection,
+    distance_km,
+    grid_axis,
+    is_scalar,
+    mapping_attrs,
+    nearest_points,
+    positions,
+    stated_positions,
+    unit_vectors,
+)
+from gridemos.errors import InputError
+
+_ROUNDING = 2 * float(np.finfo("f4").eps)
+_ROUNDING_KM = 0.01  # of a single-precision longitude
+
+#: The rows of a side that has a single value.
+FIRST = np.zeros(1, int)
+
+
+class Match(NamedTuple):
+    """Rows of a source dimension (-1: none) that line up with a target dimension.
+
+    None stands for a side that has a single value and no dimension.
+    """
+
+    source: str | None
+    target: str | None
+    rows: np.ndarray
+
+
+def match_values(own: np.ndarray, wanted: np.ndarray, *, cyclic: bool = False) -> np.ndarray:
+    """Where each wanted label lies in ``own``, or -1. Numbers agree to single precision."""
+    if own.dtype.kind not in "iuf" or wanted.dtype.kind not in "iuf":
+        rows = pd.Series(np.arange(own.size), own.astype(str))
+        return rows[~rows.index.duplicated()].reindex(wanted.astype(str), fill_value=-1).to_numpy()
+    whole = own.dtype.kind != "f" and wanted.dtype.kind != "f"
+    own, wanted = own.astype("f8"), wanted.astype("f8")
+    tolerance = 0.0 if whole else _ROUNDING * (360 if cyclic else np.abs(own).max())
+    if (steps := np.diff(np.unique(own))).size:
+        tolerance = min(max(tolerance, 1e-3 * steps.min() * (not whole)), steps.min() / 4)
+    if cyclic:
+        own, wanted = (own + 2 * tolerance) % 360, (wanted + 2 * tolerance) % 360
+    order = np.argsort(own, kind="stable")
+    nearest = order[np.searchsorted(own[order], wanted - tolerance).clip(max=own.size - 1)]
+    return np.where(np.abs(own[nearest] - wanted) <= tolerance, nearest, -1)
+
+
+def match_grids(
+    source: Labelled, own_dims: tuple[str, ...], like: Labelled, dims: tuple[str, ...], what: str
+) -> list[Match]:
+    """How to lay ``source`` on the grid of ``like``. Different grids are an error."""
+    own = [grid_axis(source, dim) for dim in own_dims]
+    wanted = [grid_axis(like, dim) for dim in dims]
+    matches, reason = None, "their points differ"
+    if len(own) == len(wanted):
+        own = _in_order_of(own, wanted)
+        if all(map(_comparable, own, wanted)) and _axes_decide(source, like, own, wanted):
+            matches = _match_axes(own, wanted)
+            if matches and not _same_mapping(source, like, wanted):
+                matches, reason = None, "their grid mappings differ"
+        else:
+            matches = _match_positions(source, own, like, wanted)
+    if matches is None:
+        raise InputError(
+            f"The forecast and the {what} are on different grids: {reason}. The forecast has "
+            f"{_describe(wanted)}; the {what} {_describe(own)}. Cut both to the same points with "
+            ".sel(...), or regrid one to the other, for example with .interp_like(...)."
+        )
+    return matches
+
+
+def check_same_cut(source: Labelled, like: Labelled, what: str, *, geographic: bool) -> None:
+    """Refuse two different rows, columns or points that were selected from grids.
+
+    A scalar latitude or longitude counts only if ``geographic``: a site has those too.
+    """
+    own = _cuts(source)
+    for a, b in itertools.product(own, _cuts(like) if own else []):
+        same_kind = (a.role, a.geographic) == (b.role, b.geographic)
+        if same_kind and (geographic or not a.geographic) and _match_axes([a], [b]) is None:
+            raise InputError(
+                f"The forecast was selected at {_describe([b])} and the {what} at "
+                f"{_describe([a])}. Select the same part of both grids."
+            )
+
+
+def _cuts(obj: Labelled) -> list[GridAxis]:
+    scalars = (grid_axis(obj, str(name)) for name in obj.coords if is_scalar(obj, name))
+    return [axis for axis in scalars if axis.role]
+
+
+def _in_order_of(own: list[GridAxis], wanted: list[GridAxis]) -> list[GridAxis]:
+    def likeness(order: tuple[GridAxis, ...]) -> tuple[int, ...]:
+        pairs = list(zip(order, wanted, strict=True))
+        return (
+            sum(a.role is not None and a.role == b.role for a, b in pairs),
+            sum(a.dim == b.dim for a, b in pairs),
+            sum(a.size == b.size for a, b in pairs),
+        )
+
+    return list(max(itertools.permutations(own), key=likeness))
+
+
+def _comparable(a: GridAxis, b: GridAxis) -> bool:
+    return a.values is not None and b.values is not None and a.geographic == b.geographic
+
+
+def _axes_decide(
+    source: Labelled, like: Labelled, own: list[GridAxis], wanted: list[GridAxis]
+) -> bool:
+    """Axes fix the positions if they are geographic or mapped, or if nothing else does."""
+    if all(axis.geographic for axis in wanted) or (mapping_attrs(source) and mapping_attrs(like)):
+        return True
+    return any(
+        stated_positions(obj, tuple(axis.dim for axis in axes)) is None
+        for obj, axes in ((source, own), (like, wanted))
+    )
+
+
+def _match_axes(own: list[GridAxis], wanted: list[GridAxis]) -> list[Match] | None:
+    matches = []
+    for a, b in zip(own, wanted, strict=True):
+        assert a.values is not None
+        assert b.values is not None
+        cyclic = a.cyclic or b.cyclic
+        index = match_values(a.values, b.values, cyclic=cyclic)
+        if (index < 0).any() or (match_values(b.values, a.values, cyclic=cyclic) < 0).any():
+            return None
+        if np.array_equal(a.values, b.values):
+            index = np.arange(a.size)
+        elif not pd.Index(a.values).is_unique:
+            return None
+        matches.append(Match(a.dim, b.dim, index))
+    return matches
+
+
+def _same_mapping(source: Labelled, like: Labelled, axes: list[GridAxis]) -> bool:
+    """Two mappings agree if they put the corners of the grid in the same places."""
+    a, b = mapping_attrs(source), mapping_attrs(like)
+    if not a or not b or all(axis.geographic for axis in axes):
+        return True
+    if a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a):
+        return True
+    ends = {axis.role: axis.values[[0, -1]] for axis in axes if axis.values is not None}
+    if set(ends) != {"x", "y"}:
+        return False
+    corners = [
+        unit_vectors(*Projection(attrs).to_degrees(ends["y"][:, None], ends["x"]))
+        for attrs in (a, b)
+    ]
+    return _coincide(corners[0], corners[1], _ROUNDING_KM)
+
+
+def _match_positions(
+    source: Labelled, own: list[GridAxis], like: Labelled, wanted: list[GridAxis]
+) -> list[Match] | None:
+    """Match curvilinear and unstructured grids by latitude and longitude, bare ones by size."""
+    here = positions(source, tuple(axis.dim for axis in own))
+    there = positions(like, tuple(axis.dim for axis in wanted))
+    if here is None or there is None:
+        return _match_bare(own, wanted)
+    points, targets = unit_vectors(*here), unit_vectors(*there)
+    for order in itertools.permutations(range(len(own))):
+        turned = points.transpose(*order, len(own))
+        if turned.shape != targets.shape:
+            continue
+        for steps in itertools.product((1, -1), repeat=len(own)):
+            if _coincide(turned[tuple(slice(None, None, s) for s in steps)], targets, _ROUNDING_KM):
+                return [
+                    Match(own[i].dim, axis.dim, np.arange(axis.size)[::step])
+                    for i, axis, step in zip(order, wanted, steps, strict=True)
+                ]
+    if len(own) == 1 and points.shape == targets.shape:
+        index = nearest_points(points, targets)[:, 0]
+        if pd.Index(index).is_unique and _coincide(points[index], targets, _ROUNDING_KM):
+            return [Match(own[0].dim, wanted[0].dim, index)]
+    return None
+
+
+def _match_bare(own: list[GridAxis], wanted: list[GridAxis]) -> list[Match] | None:
+    matches = []
+    for a, b in zip(own, wanted, strict=True):
+        if a.values is not None and b.values is not None:
+            labelled = _match_axes([a], [b])
+        else:
+            labelled = [Match(a.dim, b.dim, np.arange(b.size))] if a.size == b.size else None
+        if labelled is None:
+            return None
+        matches += labelled
+    return matches
+
+
+def _coincide(a: np.ndarray, b: np.ndarray, tolerance_km: float) -> bool:
+    gap = distance_km(a, b)
+    return bool(np.isfinite(gap).any() and not (gap > tolerance_km).any())
+
+
+def _describe(axes: list[GridAxis]) -> str:
+    def one(axis: GridAxis) -> str:
+        if axis.values is None or axis.values.dtype.kind not in "iuf":
+            return f"{axis.size} {axis.dim}"
+        if axis.size == 1:
+            return f"{axis.dim} = {axis.values[0]:.8g}"
+        return f"{axis.size} {axis.dim} ({axis.values[0]:.8g} to {axis.values[-1]:.8g})"
+
+    return " × ".join(map(one, axes))

@@ -1,0 +1,192 @@
+"""Take a gridded field to stations."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from gridemos.cube.cf.metadata import grid_mapping_of
+from gridemos.cube.cf.names import Labelled, find_latitude, find_longitude
+from gridemos.cube.cf.valid_range import mask_implausible
+from gridemos.cube.indexing import take_blocks
+from gridemos.cube.layout import Array
+from gridemos.cube.space.positions import (
+    Projection,
+    grid_axis,
+    mapping_attrs,
+    space_of,
+    spans_grid,
+    stated_positions,
+    unit_vectors,
+)
+from gridemos.cube.space.station_matching import few, sites_of
+from gridemos.cube.space.stencils import Stencil, on_axes, on_curvilinear, on_mesh
+from gridemos.errors import InputError, warn
+
+Method = Literal["bilinear", "nearest"]
+
+_NEGLIGIBLE_WEIGHT = 1e-9
+
+
+def at_stations(
+    forecast: xr.DataArray, stations: Labelled, *, method: Method = "bilinear"
+) -> xr.DataArray:
+    """``forecast`` at the positions of ``stations``, on their dimension and with their labels."""
+    if method not in ("bilinear", "nearest"):
+        raise InputError(f"method is 'bilinear' or 'nearest', not {method!r}.")
+    if not isinstance(forecast, xr.DataArray):
+        raise InputError("at_stations takes one variable. Interpolate members, then calibrate.")
+    stations = _with_position_coords(stations)
+    station_dims, latitude, longitude = _station_positions(stations)
+    grid = space_of(forecast)[1]
+    if not spans_grid(forecast, grid) or len(grid) > 2:
+        raise InputError(
+            f"at_stations needs a forecast on a grid, but its locations are {grid or 'one site'}. "
+            "A forecast that is at stations already pairs with the observations as it is."
+        )
+    others = [dim for dim in forecast.dims if dim not in grid]
+    if clash := set(station_dims) & set(others):
+        raise InputError(f"The forecast already has a dimension {clash.pop()!r}. Rename one.")
+
+    stencil = _stencil(forecast, grid, latitude, longitude, nearest=method == "nearest")
+    sites = sites_of(stations, station_dims)
+    unplaced = np.isnan(unit_vectors(latitude, longitude)[:, 0])
+    stencil.weights[unplaced] = np.nan
+    outside = np.isnan(stencil.weights[:, 0]) & ~unplaced
+    for lost, why in ((outside, "lie outside the grid"), (unplaced, "have no valid position")):
+        if lost.any():
+            labels = few(np.array(sites.labels, object)[lost].tolist())
+            warn(f"{lost.sum()} of {lost.size} stations {why} and get NaN: {labels}.")
+
+    values = _weighted_sum(forecast, others, grid, stencil)
+    mapping = grid_mapping_of(forecast)
+    stale = [
+        name
+        for name, coord in forecast.coords.variables.items()
+        if name == mapping or set(coord.dims) & set(grid)
+    ]
+    result = xr.DataArray(
+        values if station_dims else values[..., 0],
+        dims=(*others, *station_dims),
+        coords=forecast.drop_vars(stale).coords,
+        name=forecast.name,
+        attrs={
+            key: value
+            for key, value in forecast.attrs.items()
+            if key not in ("grid_mapping", "coordinates", "cell_measures")
+            and not str(key).startswith("GRIB_")
+        },
+    )
+    describing = (find_latitude(stations), find_longitude(stations), *sites.ids)
+    labelling = {
+        name: coord
+        for name, coord in stations.coords.variables.items()
+        if coord.dims == station_dims and (station_dims or name in describing)
+    }
+    # Positions that were repeated along time become plain station coordinates.
+    for name, degrees in zip(describing, (latitude, longitude), strict=False):
+        shaped = degrees if station_dims else degrees[0]
+        labelling.setdefault(name, xr.Variable(station_dims, shaped, stations[name].attrs))
+    return result.assign_coords(labelling)
+
+
+def _with_position_coords(stations: Labelled) -> Labelled:
+    if not isinstance(stations, xr.DataArray | xr.Dataset):
+        raise InputError(
+            f"The stations are a {type(stations).__name__}. Pass observations with latitude and "
+            "longitude coordinates, as gridemos.open_observations gives them."
+        )
+    if isinstance(stations, xr.DataArray):
+        return stations
+    everything = stations.set_coords(list(stations.data_vars))
+    return stations.set_coords(
+        list(filter(None, (find_latitude(everything), find_longitude(everything))))
+    )
+
+
+def _station_positions(stations: Labelled) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    names = find_latitude(stations), find_longitude(stations)
+    if names[0] is None or names[1] is None:
+        raise InputError(
+            f"The stations have no latitude and longitude among {list(stations.coords)}. Add "
+            "them with .assign_coords(latitude=('station', ...), longitude=('station', ...))."
+        )
+    dims = space_of(stations[names[0]] + stations[names[1]])[1]
+    degrees = stated_positions(stations, dims)
+    if len(dims) > 1 or degrees is None:
+        raise InputError(
+            f"The stations span {dims}, which is a grid. at_stations takes a list of stations; "
+            "regrid with .interp_like(...) instead."
+        )
+    return dims, degrees[0].ravel(), degrees[1].ravel()
+
+
+def _stencil(
+    forecast: xr.DataArray,
+    grid: tuple[str, ...],
+    latitude: np.ndarray,
+    longitude: np.ndarray,
+    *,
+    nearest: bool,
+) -> Stencil:
+    axes = [grid_axis(forecast, dim) for dim in grid]
+    has_axes = {axis.role for axis in axes if axis.values is not None} == {"x", "y"}
+    if has_axes and all(axis.geographic for axis in axes):
+        targets = [latitude if axis.role == "y" else longitude for axis in axes]
+        return on_axes(axes, targets, nearest=nearest)
+    # Stated positions come first: they hold even where the mapping's Earth shape is left out.
+    if (degrees := stated_positions(forecast, grid)) is not None:
+        points, vectors = unit_vectors(*degrees), unit_vectors(latitude, longitude)
+        if len(grid) == 2:
+            return on_curvilinear(points, vectors, nearest=nearest)
+        if not nearest:
+            warn(
+                "The grid is unstructured, so each station takes its nearest point. "
+                "Pass method='nearest' to confirm this."
+            )
+        return on_mesh(points, vectors)
+    mapping = mapping_attrs(forecast)
+    if has_axes and mapping:
+        y, x = Projection(mapping).to_grid(latitude, longitude)
+        return on_axes(axes, [y if axis.role == "y" else x for axis in axes], nearest=nearest)
+    raise InputError(
+        f"Cannot tell where the grid {grid} lies: it has no latitude and longitude, nor axes with "
+        "a grid mapping. Open the file with gridemos.open_forecast, or in xarray with "
+        "decode_coords='all', which keeps the mapping with the variable."
+    )
+
+
+def _weighted_sum(
+    forecast: xr.DataArray, others: list, grid: tuple[str, ...], stencil: Stencil
+) -> Array:
+    """Stations last. A missing point that has weight makes its station NaN."""
+    indices, weights = stencil
+    heaviest = np.take_along_axis(indices, weights.argmax(axis=1)[None, :, None], axis=2)
+    # A point of no weight must not pass its NaN on, so the heaviest one stands in for it.
+    indices = np.where(weights > _NEGLIGIBLE_WEIGHT, indices, heaviest)
+    indices = np.where(np.isnan(weights), -1, indices)
+    data = forecast.variable.transpose(*others, *grid).data
+    dtype = data.dtype if data.dtype.kind == "f" else np.dtype("f8")
+    points = _gather(data.astype(dtype, copy=False), indices, axis=len(others))
+    # A sentinel with a small weight would pass for a real value afterwards.
+    points = mask_implausible(xr.DataArray(points, attrs=forecast.attrs).rename(forecast.name)).data
+    return (points * weights).sum(axis=-1).astype(dtype)
+
+
+def _gather(data: Array, indices: np.ndarray, axis: int) -> Array:
+    """The points of a stencil. Each Dask chunk is cut down alone, so few are held at once."""
+    used = indices[0] >= 0
+    if not hasattr(data, "dask") or not used.any():
+        return take_blocks(data, list(indices), axis=axis)
+    wanted = indices[:, used]
+    holders = [
+        np.searchsorted(np.cumsum(sizes), rows, "right")
+        for sizes, rows in zip(data.chunks[axis:], wanted, strict=True)
+    ]
+    holder = np.ravel_multi_index(holders, data.numblocks[axis:])
+    order = np.argsort(holder, kind="stable")
+    counts = tuple(np.unique(holder, return_counts=True)[1].tolist())
+    by_chunk = take_blocks(data, list(wanted[:, order]), (counts,), axis=axis)
+    rows = np.full(used.shape, -1)
+    rows[used] = np.argsort(order)
+    return take_blocks(by_chunk, rows, axis=axis)

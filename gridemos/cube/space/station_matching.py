@@ -1,0 +1,259 @@
+"""Match two lists of stations: by identifier, or failing that by position."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.space.positions import (
+    distance_km,
+    nearest_points,
+    read_labels,
+    stated_positions,
+    unit_vectors,
+)
+from gridemos.errors import InputError, warn
+
+_SAME_PLACE_KM = 0.2
+_SAME_STATION_KM = 10.0
+_SAME_SITE_KM = 50.0  # a lone site may be the nearest point of a coarse grid
+_ID_NAMES = re.compile(
+    r"((station|site|location|stn|stat|spot|point)s?_?(id|code|number|no|name)?|s?id|name"
+    r"|(wmo|icao|wigos|synop)(_?(id|code|number))?|.*_id)$",
+    re.I,
+)
+_NO_LABEL = {"", "nan", "none", "<na>"}
+
+Labels = list[str | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The stations of one side. A cube with no station dimension has one."""
+
+    size: int
+    ids: dict[str, np.ndarray]  # best first
+    counter: tuple[str, np.ndarray] | None  # a dimension's labels that may only count
+    vectors: np.ndarray | None
+
+    @property
+    def labels(self) -> Labels:
+        """Names for messages."""
+        fallback = self.counter[1] if self.counter else np.arange(self.size)
+        return _as_text(next(iter(self.ids.values()), fallback))
+
+
+def sites_of(obj: Labelled, dims: tuple[str, ...]) -> Sites:
+    """The identifiers and positions along one station dimension, or those of a single site."""
+    ranked, counter = [], None
+    for key, coord in obj.coords.variables.items():
+        name = str(key)
+        if not set(coord.dims) <= set(dims) or (dims and not coord.dims):
+            continue
+        has_role = coord.attrs.get("cf_role") in ("timeseries_id", "station_id")
+        is_index = dims == (name,)
+        if not (has_role or is_index or _ID_NAMES.match(name)):
+            continue
+        values = np.ravel(read_labels(coord).values)
+        if is_index and not has_role and _only_counts(name, values):
+            counter = (name, values)
+        else:
+            ranked.append(((not has_role, "name" in name.lower(), not is_index), name, values))
+    ranked.sort(key=lambda entry: entry[0])
+    degrees = stated_positions(obj, dims)
+    return Sites(
+        size=int(np.prod([obj.sizes[dim] for dim in dims])),
+        ids={name: values for _, name, values in ranked},
+        counter=counter,
+        vectors=None if degrees is None else unit_vectors(*degrees).reshape(-1, 3),
+    )
+
+
+def _only_counts(name: str, values: np.ndarray) -> bool:
+    if values.dtype.kind not in "iuf":
+        return False
+    counts = any(np.array_equal(values, np.arange(values.size) + first) for first in (0, 1))
+    return counts or name.lower().endswith("index")
+
+
+def match_stations(source: Sites, like: Sites, what: str) -> np.ndarray:
+    """For each station of ``like`` its row in ``source``, or -1. Reports what is left over."""
+    pairs = _comparable_ids(source, like)
+    own, wanted, index = source.labels, like.labels, np.full(like.size, -1)
+    if pairs:
+        index, own, wanted = _best_match(pairs, what)
+    if source.ids and like.ids:
+        _warn_if_apart(source, like, index, wanted, _SAME_STATION_KM, what)
+    else:
+        index = _match_without_ids(source, like, index, what)
+    if (index < 0).all():
+        raise InputError(
+            f"No station is common to the forecast ({few(wanted)}) and the {what} "
+            f"({few(own)}). Give both the same identifiers, with .assign_coords(...)."
+        )
+    if (index < 0).any():
+        lacking = [wanted[row] for row in np.flatnonzero(index < 0)]
+        spare = [own[row] for row in np.setdiff1d(np.arange(source.size), index)]
+        warn(
+            f"{len(lacking)} of {like.size} forecast stations have no {what}: {few(lacking)}."
+            + (f" {len(spare)} in the {what} have no forecast: {few(spare)}." if spare else "")
+        )
+    return index
+
+
+def _comparable_ids(source: Sites, like: Sites) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The pairs of coordinates that may hold the same kind of identifier, likeliest first."""
+    own, wanted = (list(side.ids.values()) for side in (source, like))
+    if not (own and wanted):
+        own, wanted = own or _counted(source), wanted or _counted(like)
+        return list(itertools.product(own, wanted))
+    shared = [(source.ids[name], like.ids[name]) for name in like.ids if name in source.ids]
+    pairs = shared + list(itertools.product(own, wanted))
+    if not shared and _may_identify(source):
+        pairs += itertools.product(_counted(source), wanted)
+    if not shared and _may_identify(like):
+        pairs += itertools.product(own, _counted(like))
+    return pairs
+
+
+def _counted(sites: Sites) -> list[np.ndarray]:
+    return [sites.counter[1]] if sites.counter else []
+
+
+def _may_identify(sites: Sites) -> bool:
+    """Stations numbered from one, beside their names, may well be known by those numbers."""
+    if sites.counter is None:
+        return False
+    return not sites.counter[0].lower().endswith("index") and sites.counter[1][0] == 1
+
+
+def _best_match(
+    pairs: list[tuple[np.ndarray, np.ndarray]], what: str
+) -> tuple[np.ndarray, Labels, Labels]:
+    """The match by the first pair of identifiers that has any station in common."""
+    unmatched = []
+    for own, wanted in pairs:
+        labels = _as_text(own), _as_text(wanted)
+        numeric = own.dtype.kind in "iuf" or wanted.dtype.kind in "iuf"
+        index = _match_labels(*labels, numeric, what)
+        if (index >= 0).any():
+            return index, *labels
+        unmatched.append((index, *labels))
+    return unmatched[0]
+
+
+def _as_text(values: np.ndarray) -> Labels:
+    labels: Labels = []
+    for value in values.tolist():
+        if isinstance(value, bytes):
+            try:
+                value = value.decode()
+            except UnicodeDecodeError:
+                value = value.decode("latin-1")
+        elif isinstance(value, float) and value.is_integer():
+            value = int(value)
+        text = str(value).strip("\0 \t\r\n")
+        labels.append(None if text.lower() in _NO_LABEL else text)
+    return labels
+
+
+def _match_labels(own: Labels, wanted: Labels, numeric: bool, what: str) -> np.ndarray:
+    """Equal text matches. So do equal numbers, unless zeros alone tell two stations apart."""
+    ambiguous: set[str] = set()
+    for labels, side in ((own, what), (wanted, "forecast")):
+        present = [label for label in labels if label is not None]
+        if repeated := [label for label, count in Counter(present).items() if count > 1]:
+            raise InputError(
+                f"Found duplicate stations in the {side}: {few(repeated)}. Keep one of each, "
+                "for example with .drop_duplicates(...), or give them distinct identifiers."
+            )
+        ambiguous |= {key for key, count in Counter(map(_unpadded, present)).items() if count > 1}
+    if own == wanted and any(own):
+        return np.arange(len(own))
+    numbers = [{_unpadded(label) for label in labels if label} for labels in (own, wanted)]
+    if numeric and (clash := ambiguous & numbers[0] & numbers[1]):
+        alike = sorted({label for label in own + wanted if label and _unpadded(label) in clash})
+        raise InputError(
+            f"The stations {few(alike)} differ only in leading zeros, and the other side has "
+            "numbers for identifiers. Give both sides the same text identifiers."
+        )
+
+    def key(label: str) -> str:
+        return label if _unpadded(label) in ambiguous else _unpadded(label)
+
+    rows = {key(label): row for row, label in enumerate(own) if label}
+    return np.array([rows.get(key(label), -1) if label else -1 for label in wanted])
+
+
+def _unpadded(label: str) -> str:
+    return (label.lstrip("0") or "0") if label.isdigit() else label
+
+
+def _match_without_ids(source: Sites, like: Sites, counted: np.ndarray, what: str) -> np.ndarray:
+    """``counted`` is the match by labels that, on one side at least, may only count."""
+    in_order = np.arange(like.size)
+    if source.size == like.size == 1:
+        _warn_if_apart(source, like, in_order, like.labels, _SAME_SITE_KM, what)
+        return in_order
+    if source.vectors is not None and like.vectors is not None:
+        guess = in_order if source.size == like.size and (counted < 0).all() else counted
+        return _match_places(source.vectors, like.vectors, guess, what)
+    if (counted >= 0).any() or all(side.ids or side.counter for side in (source, like)):
+        return counted
+    if source.size != like.size:
+        raise InputError(
+            f"The forecast has {like.size} location(s) and the {what} {source.size}, with no "
+            "identifiers or positions on both sides to match them by. Label the stations with "
+            ".assign_coords(...), or select the same ones."
+        )
+    if source.ids or like.ids:
+        warn(
+            f"Only the {what if source.ids else 'forecast'} can be told apart by station "
+            "identifiers, so both sides are taken to list the stations in the same order."
+        )
+    return in_order
+
+
+def _match_places(own: np.ndarray, wanted: np.ndarray, guess: np.ndarray, what: str) -> np.ndarray:
+    """Match by position, unless the guess from order or counters fits the positions as well."""
+    nearest = nearest_points(own, wanted)[:, 0]
+    gap = distance_km(own[nearest], wanted)
+    guessed = guess >= 0
+    worse = distance_km(own[guess], wanted) > np.minimum(gap + 1e-3, _SAME_STATION_KM)
+    index = np.where(gap <= _SAME_PLACE_KM, nearest, -1)
+    if guessed.any() and not np.where(guessed, worse, index >= 0).any():
+        return guess
+    if (index < 0).all() or not pd.Index(index[index >= 0]).is_unique:
+        raise InputError(
+            f"The forecast and the {what} share no station identifiers, and their positions do "
+            f"not pair up one to one (the nearest are {np.fmin.reduce(gap):.3g} km apart). Give "
+            "both the same identifiers, or interpolate with forecast.emos.at_stations(obs)."
+        )
+    return index
+
+
+def _warn_if_apart(
+    source: Sites, like: Sites, index: np.ndarray, labels: Labels, limit: float, what: str
+) -> None:
+    if source.vectors is None or like.vectors is None:
+        return
+    gap = distance_km(source.vectors[index], like.vectors)
+    apart = np.flatnonzero((index >= 0) & (gap > limit))
+    if apart.size:
+        warn(
+            f"{apart.size} station(s) lie up to {gap[apart].max():.0f} km apart in the forecast "
+            f"and in the {what}: {few([labels[row] for row in apart])}. They are paired all the "
+            "same; check that they are the same places."
+        )
+
+
+def few(labels: Sequence[object]) -> str:
+    """The first labels, for a message."""
+    return ", ".join(map(str, labels[:5])) + (
+        f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+    )

@@ -1,0 +1,1 @@
+"""Instants, durations and the periods that values stand for."""

@@ -1,0 +1,124 @@
+"""Times and durations as nanosecond arrays, however they were written."""
+
+import re
+from datetime import timedelta
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gridemos.cube.cf.names import read_labels
+from gridemos.errors import InputError
+
+DAY = np.timedelta64(1, "D").astype("m8[ns]")
+STANDARD_CALENDAR = "standard"
+
+Duration = str | timedelta | np.timedelta64
+
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_UNIT_SECONDS = {
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    "milliseconds": 1e-3,
+    "microseconds": 1e-6,
+    "nanoseconds": 1e-9,
+}
+
+
+def as_instants(coord: xr.DataArray) -> tuple[np.ndarray, str]:
+    """A time coordinate as datetime64[ns] in UTC, and its calendar.
+
+    In a model calendar such as 360_day the values count that calendar's days from 1970:
+    differences are right, the dates that they print are not.
+    """
+    if isinstance(coord.dtype, pd.DatetimeTZDtype):
+        index = pd.DatetimeIndex(coord.variable.data).tz_convert(None)
+        return index.to_numpy("M8[ns]").reshape(coord.shape), STANDARD_CALENDAR
+    values = np.asarray(read_labels(coord.variable).values)
+    if values.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units", "")):
+        attrs = {key: coord.attrs[key] for key in ("units", "calendar") if key in coord.attrs}
+        values = xr.decode_cf(xr.Dataset({"t": (coord.dims, values, attrs)}))["t"].values
+    if values.dtype.kind == "M":
+        return values.astype("M8[ns]"), STANDARD_CALENDAR
+    if values.size and isinstance(values.flat[0], cftime.datetime):
+        calendar = values.flat[0].calendar
+        seconds = cftime.date2num(values.ravel(), "seconds since 1970-01-01", calendar=calendar)
+        instants = np.round(seconds).astype("i8").astype("M8[s]").astype("M8[ns]")
+        return instants.reshape(values.shape), (
+            STANDARD_CALENDAR if calendar in _REAL_CALENDARS else calendar
+        )
+    if values.dtype.kind in "OU":
+        try:
+            index = pd.to_datetime(values.ravel(), utc=True, format="ISO8601").tz_convert(None)
+            return index.to_numpy("M8[ns]").reshape(values.shape), STANDARD_CALENDAR
+        except (ValueError, TypeError):
+            pass
+    raise InputError(
+        f"The coordinate {coord.name!r} should hold times but holds {values.dtype} values such as "
+        f"{values.ravel()[:2].tolist()}. Give it dates, or units like 'hours since 2020-01-01'."
+    )
+
+
+def as_durations(coord: xr.DataArray) -> np.ndarray:
+    """A lead coordinate as timedelta64[ns]."""
+    values = np.asarray(read_labels(coord.variable).values)
+    if values.dtype.kind == "m":
+        return values.astype("m8[ns]")
+    if values.size and isinstance(values.flat[0], timedelta):
+        return pd.to_timedelta(values.ravel()).to_numpy("m8[ns]").reshape(values.shape)
+    units = str(coord.attrs.get("units", "")).strip().lower()
+    if values.dtype.kind not in "iuf" or units not in _UNIT_SECONDS:
+        raise InputError(
+            f"The lead {coord.name!r} holds {values.ravel()[:3].tolist()} with "
+            f"{f'units {units!r}' if units else 'no units'}. Say what they count, for example "
+            f".emos.set_axes(lead={coord.name!r}, lead_units='hours')."
+        )
+    # Whole seconds, so that a lead in single-precision hours still meets its observation.
+    seconds = np.round(values.astype("f8") * _UNIT_SECONDS[units])
+    return np.asarray(seconds).astype("m8[s]").astype("m8[ns]")
+
+
+def parse_duration(value: object, *, option: str) -> np.timedelta64:
+    """A user's duration, such as ``"6h"``. A bare number other than 0 is refused."""
+    parsed = None
+    if isinstance(value, str):
+        if re.search("[a-zA-Z:]", value) or value.strip() == "0":
+            try:
+                parsed = pd.Timedelta(re.sub(r"(?<=[\d\s])d\b", "D", value).replace("H", "h")
+                                      if not value.startswith("P") else value)  # fmt: skip
+            except ValueError:
+                parsed = None
+    elif isinstance(value, timedelta | np.timedelta64) or (isinstance(value, int) and value == 0):
+        parsed = pd.Timedelta(value)
+    if parsed is None or pd.isna(parsed) or parsed < pd.Timedelta(0):
+        raise InputError(
+            f"{option}={value!r} is not a duration of zero or more. Give one with its unit, "
+            f"such as '6h', '90min' or '2D'."
+        )
+    return parsed.to_timedelta64().astype("m8[ns]")
+
+
+def format_duration(duration: np.timedelta64) -> str:
+    """A duration in the words that ``parse_duration`` reads."""
+    seconds = round(float(duration / np.timedelta64(1, "s")))
+    if seconds % 3600 == 0:
+        return f"{seconds // 3600}h"
+    return f"{seconds // 60}min" if seconds % 60 == 0 else f"{seconds}s"
+
+
+def format_span(instants: np.ndarray) -> str:
+    """The first and last of some times, for messages."""
+    if not instants.size:
+        return "no time"
+    first, last = (str(np.datetime_as_string(t, "m")) for t in (instants.min(), instants.max()))
+    return first if first == last else f"{first} to {last}"
+
+
+def positions_in(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of ``wanted`` lies among the unique ``labels``; -1 where it is absent."""
+    if labels.dtype == wanted.dtype and labels.dtype.kind in "mM":
+        labels, wanted = labels.view("i8"), wanted.view("i8")  # spares pandas a look at each date
+    return pd.Index(labels).get_indexer(pd.Index(wanted.ravel())).reshape(wanted.shape)

@@ -1,0 +1,1 @@
+"""From an ensemble and observations to coefficients: windows, pooling and estimation."""

@@ -1,0 +1,178 @@
+"""Cut statistics into blocks that hold what their windows need, and run a kernel on each."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from gridemos.cube.indexing import Chunks, take_blocks
+from gridemos.cube.layout import Array
+from gridemos.fit.dask.block_sizes import Reach, plan_blocks
+from gridemos.fit.dask.spilling import Parcel, joined
+from gridemos.fit.windows import Schedule, WindowRule
+
+#: The first dimension of every input and result, and the dimension of the fitted runs.
+ROW, TARGET = "_row", "_target"
+
+# A task that cuts a block needs the whole chunks around it; larger ones are split beforehand.
+_SOURCE_BYTES = 256e6
+
+
+def over_windows(
+    kernel: Callable[..., np.ndarray],
+    by_run: Sequence[xr.Variable],
+    by_target: Sequence[xr.Variable],
+    *,
+    dims: tuple[str, ...],
+    n_location_dims: int,
+    schedule: Schedule,
+    reach: Reach,
+    rows: int,
+    geometry: Array | None = None,
+) -> xr.Variable:
+    """Apply ``kernel(schedule, geometry, *by_run, *by_target)`` to every block.
+
+    ``dims`` are run, lead, extra and location dimensions. Inputs are (row, run or target, lead,
+    extra, location), and the result is (row, target, lead, extra, location).
+    """
+    result_dims = [ROW, TARGET, *dims[1:]]
+    result = xr.apply_ufunc(
+        _dispatch,
+        *by_run,
+        *by_target,
+        input_core_dims=[[ROW, *dims]] * len(by_run) + [result_dims] * len(by_target),
+        output_core_dims=[result_dims],
+        exclude_dims={ROW, *dims[len(dims) - n_location_dims :]},
+        dask="allowed",
+        kwargs={
+            "job": _Job(kernel, schedule, reach, rows, len(by_run), n_location_dims),
+            "geometry": geometry,
+        },
+    )
+    return result
+
+
+@dataclass(frozen=True)
+class _Job:
+    kernel: Callable[..., np.ndarray]
+    schedule: Schedule
+    reach: Reach
+    rows: int
+    n_by_run: int
+    n_location_dims: int
+
+
+def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy:
+        geometry = None if geometry is None else np.asarray(geometry)
+        return job.kernel(job.schedule, geometry, *(_with_halo(array, job) for array in arrays))
+
+    arrays = tuple(da.asarray(array) for array in arrays)
+    by_run, by_target = arrays[: job.n_by_run], arrays[job.n_by_run :]
+    schedule, n_location_dims = job.schedule, job.n_location_dims
+    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, job.reach, job.rows, n_location_dims)
+    starts, space = range(0, schedule.n_targets, plan.targets), plan.space
+    targets = [slice(start, start + plan.targets) for start in starts]
+    runs = schedule.runs_needed(targets)
+    target_chunks = tuple(len(range(schedule.n_targets)[block]) for block in targets)
+    run_chunks, index = tuple(block.size for block in runs), np.concatenate(runs)
+
+    cell = tuple(range(1, 2 + len(space)))
+    location = cell[len(cell) - n_location_dims :]
+    result_chunks = dict(zip(cell, (target_chunks, *space), strict=True))
+    if job.reach.collapses:
+        result_chunks |= dict.fromkeys(location, (1,))
+    inputs: list[object] = [
+        *(da.from_array(schedule.run_time[index], (run_chunks, space[0])), cell[:2]),
+        *(da.from_array(schedule.target_time, (target_chunks, space[0])), cell[:2]),
+        *(da.from_array(schedule.leads, (space[0],)), cell[1:2]),
+    ]
+    if geometry is None:
+        inputs += [None, None]
+    else:
+        inputs += [da.asarray(geometry).rechunk(-1), (0, *location)]
+    for array in by_run:
+        block = _windows_of(array, index, run_chunks, plan.parcels or space)
+        if plan.parcels:
+            # Axes that the result lacks reach the task as lists of all their blocks.
+            listed = (0, *(-axis if axis in location else axis for axis in cell))
+            inputs += [
+                block.map_blocks(Parcel, plan.declared, meta=np.empty((0,) * block.ndim)),
+                listed,
+            ]
+        else:
+            inputs += [_with_halo(block, job), (0, *cell)]
+    for array in by_target:
+        own = [c if n > 1 else (1,) for c, n in zip(space, array.shape[2:], strict=True)]
+        block = array.rechunk((-1, target_chunks, *own), method="tasks")
+        inputs += [_with_halo(block, job), (0, *cell)]
+    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, job.reach
+    return da.blockwise(
+        partial(_run_block, job.kernel, schedule.rule, n_location_dims),
+        (0, *cell),
+        *inputs,
+        adjust_chunks={0: (job.rows,), **result_chunks},
+        new_axes=dict.fromkeys(location, 1) if plan.parcels and not by_target else None,
+        align_arrays=False,
+        meta=np.empty((0,) * (1 + len(cell))),
+        # Not from the parcels, so that a job can be resumed on workers of another size.
+        name=f"fit-{tokenize(job.kernel, timing, arrays, geometry, result_chunks)}",
+    )
+
+
+def _run_block(
+    kernel: Callable[..., np.ndarray],
+    rule: WindowRule,
+    n_location_dims: int,
+    run_time: np.ndarray,
+    target_time: np.ndarray,
+    leads: np.ndarray,
+    *blocks: Any,
+) -> np.ndarray:
+    with ExitStack() as stack:
+        arrays = [
+            stack.enter_context(joined(block, n_location_dims))
+            if isinstance(block, list)
+            else block
+            for block in blocks
+        ]
+        return kernel(Schedule(rule, run_time, target_time, leads), *arrays)
+
+
+def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space: Chunks) -> Array:
+    """Gather each block's runs, cutting space on the way and joining it afterwards."""
+    edges = (
+        np.union1d(np.cumsum((0, *own)), np.cumsum(wanted))
+        for own, wanted in zip(array.chunks[2:], space, strict=True)
+    )
+    cut = (*array.chunks[:2], *(tuple(np.diff(edge).tolist()) for edge in edges))
+    largest = math.prod(max(sizes) for sizes in (array.chunks[0], runs, *array.chunks[2:]))
+    if largest * array.dtype.itemsize > _SOURCE_BYTES:
+        array = array.rechunk(cut, method="tasks")
+    gathered = take_blocks(array, index, (runs,), axis=1, cut=cut)
+    return gathered.rechunk((-1, runs, *space), method="tasks")
+
+
+def _with_halo(array: Array, job: _Job) -> Array:
+    """Widen each block by its neighbours' points; beyond the grid's edge they are NaN."""
+    halo = job.reach.halo
+    for axis, periodic in enumerate(job.reach.periodic, array.ndim - job.n_location_dims):
+        size = array.shape[axis]
+        if size == 1 and array.shape[-job.n_location_dims :] == (1,) * job.n_location_dims:
+            continue  # one value for all locations
+        sizes = array.chunks[axis] if isinstance(array, da.Array) else (size,)
+        edges = np.cumsum((0, *sizes))
+        index = np.concatenate(
+            [np.arange(edges[i] - halo, edges[i + 1] + halo) for i in range(len(sizes))]
+        )
+        index = index % size if periodic else np.where((index >= 0) & (index < size), index, -1)
+        array = take_blocks(array, index, (tuple(n + 2 * halo for n in sizes),), axis=axis)
+    return array

@@ -1,0 +1,1 @@
+"""A predictive Dataset and its products."""

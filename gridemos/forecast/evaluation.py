@@ -1,0 +1,153 @@
+"""Ask an ensemble or a predictive distribution one question, for all of its cases."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridemos.core.distributions.assessment import assess
+from gridemos.core.distributions.empirical import empirical
+from gridemos.core.family import Family, Floats
+from gridemos.core.registry import FAMILIES
+from gridemos.cube.axes import member_dim
+from gridemos.cube.cf.metadata import case_chunks, cases_of, finish, quantity_of
+from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
+from gridemos.errors import InputError
+from gridemos.forecast.broadcasting import over_cases
+from gridemos.forecast.predictive import check_parameters, families_of
+from gridemos.predict.variables import variables_of
+
+#: A DataArray is an ensemble and a Dataset is a predictive distribution.
+Forecast = xr.DataArray | xr.Dataset
+
+_ARGUMENT_LABELS = ("threshold", "quantile", "coverage")
+_ROW = "_question"
+
+
+def checked_cases(forecast: Forecast) -> xr.DataArray:
+    """The template of a forecast's cases, once it is known to be a forecast."""
+    if isinstance(forecast, xr.DataArray):
+        if forecast.sizes[member_dim(forecast)] == 0 or forecast.dtype.kind not in "fiu":
+            raise InputError(
+                f"An ensemble needs members that are numbers, but this one holds "
+                f"{forecast.dtype} in the shape {dict(forecast.sizes)}."
+            )
+    else:
+        families_of(forecast)
+    return cases_of(forecast)
+
+
+def require_ensemble(forecast: Forecast, what: str) -> None:
+    """Refuse anything but a raw ensemble."""
+    if not isinstance(forecast, xr.DataArray):
+        raise InputError(
+            f"{what} needs an ensemble, which is a DataArray with a member dimension, but was "
+            f"given a {type(forecast).__name__}."
+        )
+
+
+def evaluate(
+    forecast: Forecast, formula: str, *arguments: xr.Variable, **options: Any
+) -> xr.Variable:
+    """A formula of `Family`, or the method of `Empirical` that has the same name."""
+    if isinstance(forecast, xr.DataArray):
+        member = member_dim(forecast)
+        if any(member in argument.dims for argument in arguments):
+            raise InputError(
+                f"Observations, thresholds and levels cannot have the ensemble's dimension "
+                f"{member!r}. Select one member, or rename the dimension."
+            )
+        warn_of_implausible(forecast, "members")
+        function = partial(empirical, formula, masking_for(forecast), **options)
+        return over_cases(function, forecast.variable, *arguments, member=member)
+
+    return _of_prediction(forecast, partial(_formula, formula), *arguments)
+
+
+def evaluate_together(
+    prediction: xr.Dataset, observed: xr.Variable, questions: Sequence[tuple[str, xr.Variable]]
+) -> list[xr.Variable]:
+    """The answers of `assess`, in one task a block. Each argument is a number or a list of them."""
+    rows = [xr.Variable(_ROW, argument.data.reshape(-1)) for _, argument in questions]
+    asked = tuple(name for name, argument in questions for _ in range(argument.size))
+    arguments = xr.Variable.concat(rows, _ROW)
+    if arguments.chunks or observed.chunks or case_chunks(prediction):
+        arguments = arguments.chunk({_ROW: -1})
+    answers = _of_prediction(prediction, partial(_assessed, asked), arguments, observed)
+    answers = answers.transpose(_ROW, ...)
+    results, first = [], 0
+    for _, argument in questions:
+        own = slice(first, first + argument.size) if argument.ndim else first
+        results.append(xr.Variable((*argument.dims, *answers.dims[1:]), answers.data[own]))
+        first += argument.size
+    return results
+
+
+def _formula(name: str, family: Family, *arrays: np.ndarray) -> Floats:
+    return getattr(family, name)(*arrays)
+
+
+def _assessed(asked: tuple[str, ...], family: Family, rows: Floats, *arrays: Floats) -> Floats:
+    # The rows are the first axis, which the other arrays have with length one.
+    return assess(family, asked, rows, *(array[0] for array in arrays))
+
+
+def _of_prediction(
+    prediction: xr.Dataset, ask: Callable[..., Floats], *arguments: xr.Variable
+) -> xr.Variable:
+    families = families_of(prediction)
+    function = partial(_parametric, ask, tuple(family.name for family in families))
+    parameters = (prediction.variables[name] for name in variables_of(families))
+    return over_cases(function, *parameters, *arguments)
+
+
+def _parametric(ask: Callable[..., Floats], names: tuple[str, ...], *arrays: np.ndarray) -> Floats:
+    """``arrays`` are each family's parameters, the regime if there are two, and the arguments."""
+    rest, groups = list(arrays), []
+    for name in names:
+        count = len(FAMILIES[name].parameters)
+        groups.append(rest[:count])
+        del rest[:count]
+    regime = rest.pop(0) if len(names) > 1 else None
+
+    result = None
+    for index, (name, parameters) in enumerate(zip(names, groups, strict=True)):
+        if regime is not None:
+            # The formulas skip a case that has NaN, so each family works on its own alone.
+            parameters = [np.where(regime == index, values, np.nan) for values in parameters]
+        check_parameters(FAMILIES[name], *parameters)
+        own = ask(FAMILIES[name], *rest, *parameters)
+        result = own if result is None else np.where(regime == index, own, result)
+    return np.asarray(result)
+
+
+def labelled(
+    values: xr.Variable,
+    cases: xr.DataArray,
+    *arguments: xr.DataArray,
+    name: str,
+    long_name: str,
+    units: str | None,
+    **attrs: str | None,
+) -> xr.DataArray:
+    """``values`` with the coordinates of the cases and arguments, and CF attributes.
+
+    In ``name`` and ``long_name``, ``{}`` stands for the forecast quantity.
+    """
+    quantity = quantity_of(cases)
+    # What was asked for replaces a label of the same name that a selection left behind.
+    asked = {key for key in _ARGUMENT_LABELS if any(key in a.coords for a in arguments)}
+    cases = cases.drop_vars((asked | set(values.dims)) - set(cases.dims), errors="ignore")
+    stated = {"long_name": long_name.format(quantity.label), "units": units, **attrs}
+    result = xr.DataArray(
+        values.transpose(..., *cases.dims),
+        coords=cases.coords,
+        name=name.format(quantity.name or "forecast"),
+    )
+    result.attrs = {key: value for key, value in stated.items() if value}
+    for argument in arguments:
+        known = [key for key in argument.coords if key in result.coords or key in cases.dims]
+        result = result.assign_coords(argument.drop_vars(known).coords)
+    return finish(result, cases)

@@ -1,0 +1,1 @@
+"""What to fit, with no data: options, presets and the specification."""

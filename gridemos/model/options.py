@@ -1,0 +1,136 @@
+"""The options of a fit, as users give them and as ``help()`` shows them."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, TypeVar
+
+import xarray as xr
+
+from gridemos.cube.time.instants import Duration
+
+Predictors = (
+    str | xr.DataArray | Sequence[str | xr.DataArray] | Mapping[str, xr.DataArray | None] | None
+)
+
+
+class FitOptions(TypedDict, total=False):
+    """The keyword options of ``fit``, ``calibrate`` and ``update``."""
+
+    model: str
+    window: int | None
+    window_unit: Literal["days", "runs"]
+    pooling: Literal["local", "regional", "labels", "neighbourhood", "nearest", "clusters"]
+    groups: str | Sequence[Hashable] | Mapping[Any, Hashable] | xr.DataArray
+    score: Literal["crps", "log"] | None
+    threshold: float | None
+    regime_training: Literal["auto", "split", "shared"]
+    min_cases: int | None
+    obs_delay: Duration
+    runs: Any
+    shape_bounds: tuple[float, float]
+    half_life: float | None
+    shrinkage: float
+    shrink_to: Literal["pooled", "default"] | None
+    site_bias: bool
+    pool_size: int | None
+    pool_labels: str | xr.DataArray | None
+    predictors: Predictors
+    spread_predictors: Predictors
+    preset: Literal["recommended"] | None
+
+
+DEFAULTS: FitOptions = {
+    "model": "tn",
+    "window": 30,
+    "window_unit": "days",
+    "pooling": "local",
+    "groups": "exchangeable",
+    "score": None,
+    "threshold": None,
+    "regime_training": "auto",
+    "min_cases": None,
+    "obs_delay": "0h",
+    "runs": None,
+    "shape_bounds": (-0.5, 0.5),
+    "half_life": None,
+    "shrinkage": 0.0,
+    "shrink_to": None,
+    "site_bias": False,
+    "pool_size": None,
+    "pool_labels": None,
+    "predictors": None,
+    "spread_predictors": None,
+    "preset": None,
+}
+
+_OPTIONS_DOC = """\
+model : str, default "tn"
+    A family: "tn" (truncated normal), "ln" (log-normal), "gev", "tgev" (GEV truncated at
+    zero) or "normal". Or two, such as "tn-ln" and "tn-gev", with a ``threshold``.
+window : int or None, default 30
+    Length of the rolling training window. None (not for ``calibrate``) makes one fit a
+    lead on every pair given.
+window_unit : {"days", "runs"}
+    Calendar days, or the last runs that have data.
+pooling : {"local", "regional", "labels", "neighbourhood", "nearest", "clusters"}
+    Which locations train together: each alone; all; those with the same ``pool_labels``;
+    a box of grid points; the nearest observed stations; or those of similar climate and
+    error.
+groups : {"exchangeable", "distinct", "control"} or one label a member
+    Members of a group share a slope. The control is member 0, or else the first.
+score : {"crps", "log"}, optional
+    The training score. By default the paper's: CRPS, but likelihood for the GEV.
+threshold : float, optional
+    A switching model uses its first family where the ensemble median is below this value
+    (in the forecast's units), and its second elsewhere.
+regime_training : {"auto", "split", "shared"}
+    Train each family on its own regime, or on all cases. "auto" splits where the regime
+    has three times ``min_cases`` in the window, and the status says which.
+min_cases : int, optional
+    Fewer cases than this give no fit. By default two a coefficient, plus two.
+obs_delay : str or timedelta, default "0h"
+    How late observations arrive.
+runs : "latest", labels or a slice of them, optional
+    Only these runs are fitted. By default all.
+shape_bounds : (float, float), default (-0.5, 0.5)
+    The range of the GEV shape. Equal bounds fix it.
+half_life : float, optional
+    Days over which the weight of a training case halves.
+shrinkage : float, default 0
+    Draw the coefficients towards ``shrink_to``, less as cases grow. 10 suits most data.
+shrink_to : {"pooled", "default"}, optional
+    The regional fit (chosen where several locations are fitted apart), or the raw ensemble
+    mean with the window's error as spread.
+site_bias : bool, default False
+    Remove each location's mean error over the window before fitting.
+pool_size : int, optional
+    Width of the box (3), number of stations (10) or number of clusters (5).
+pool_labels : str or DataArray, optional
+    One label a location, or the name of a coordinate that holds them.
+predictors, spread_predictors : names, DataArrays, or a mapping of names to them
+    More terms in the link of the centre and of the spread. A name is a coordinate of the
+    forecast or one of "neighbouring_leads" and "season" (centre), "mean" and
+    "squared_mean" (spread). A field is static, indexed by valid time, or shaped like the
+    forecast, and must be known at issue time. Spread predictors cannot be negative.
+preset : "recommended", optional
+    A combination that needs no tuning. Options given beside it win."""
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def shows_options(function: _Function) -> _Function:
+    """Spell out ``**options`` in the signature, and ``{options}`` in the docstring.
+
+    The function still receives only what the user gave, which a preset must tell from a default.
+    """
+    signature = inspect.signature(function)
+    fixed = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    options = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in DEFAULTS.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=fixed + options)  # type: ignore[attr-defined]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", _OPTIONS_DOC)
+    return function

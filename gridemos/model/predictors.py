@@ -1,0 +1,212 @@
+"""Further terms in the links: built-in ones, and the user's own fields."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from gridemos.cube.axes import Axes, find_axes, require_unique
+from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.cf.units import convert
+from gridemos.cube.cf.valid_range import largest_magnitude
+from gridemos.cube.description import outline_of
+from gridemos.cube.indexing import take_blocks
+from gridemos.cube.layout import from_canonical
+from gridemos.cube.pairing import align_with_cases
+from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR, format_duration, positions_in
+from gridemos.errors import InputError
+from gridemos.model.options import Predictors
+
+_YEAR_DAYS = {STANDARD_CALENDAR: 365.2425, "julian": 365.25, "360_day": 360, "all_leap": 366}
+_LEAD_STEPS = (-3, -2, -1, 1, 2, 3)
+_LEAD_TERMS = tuple(f"lead_{'minus' if step < 0 else 'plus'}_{abs(step)}" for step in _LEAD_STEPS)
+
+
+@dataclass(frozen=True)
+class _BuiltIn:
+    option: str
+    terms: tuple[str, ...]
+    #: The terms have the forecast's units to this power.
+    power: int
+    #: (ensemble mean, axes, the leads trained with) -> one variable a term
+    make: Callable[[xr.Variable, Axes, tuple[int, ...]], list[xr.Variable]]
+
+
+def has_neighbouring_leads(axes: Axes) -> bool:
+    """In a cube by valid time the next lead is another run's, which may not be issued yet."""
+    return axes.leads.size > 1 and bool((axes.issue_time == axes.issue_time[:, :1]).all())
+
+
+def _neighbouring_leads(
+    mean: xr.Variable, axes: Axes, trained: tuple[int, ...]
+) -> list[xr.Variable]:
+    """The same run's mean at the leads around this one, less its own; 0 where there is none."""
+    if not has_neighbouring_leads(axes):
+        raise InputError(
+            "The predictor 'neighbouring_leads' needs a cube with several leads, indexed by issue "
+            "time. Give it all leads, or leave the predictor out."
+        )
+    leads = np.array(trained, "m8[s]").astype("m8[ns]")
+    rank = positions_in(leads, axes.leads)
+    terms = []
+    for step in _LEAD_STEPS:
+        # A lead that was not trained has no coefficients either, so it needs no neighbours.
+        exists = (rank >= 0) & (rank + step >= 0) & (rank + step < leads.size)
+        wanted = np.where(exists, leads[(rank + step) % leads.size], axes.leads)
+        index = positions_in(axes.leads, wanted)
+        if (index < 0).any():
+            raise InputError(
+                f"The model uses neighbouring leads, and the forecast lacks "
+                f"{[format_duration(lead) for lead in wanted[index < 0]]}. Give it all the leads "
+                f"that were trained, and select afterwards."
+            )
+        axis = mean.dims.index(axes.lead)
+        chunks = (mean.chunks[axis],) if mean.chunks else None
+        neighbour = mean.copy(data=take_blocks(mean.data, index, chunks, axis=axis))
+        terms.append((neighbour - mean).fillna(0))
+    return terms
+
+
+def _season(mean: xr.Variable, axes: Axes, trained: tuple[int, ...]) -> list[xr.Variable]:
+    if not axes.timed:
+        raise InputError("The predictor 'season' needs a forecast with dates.")
+    days = (axes.valid_time - np.datetime64("1970-01-01")) / DAY
+    angle = 2 * np.pi * days / _YEAR_DAYS.get(axes.calendar, 365)
+    space = (*axes.extra, *axes.location)
+    angle = angle.reshape(angle.shape + (1,) * len(space))
+    return [from_canonical(wave(angle), axes).squeeze(space) for wave in (np.sin, np.cos)]
+
+
+_BUILT_IN = {
+    "neighbouring_leads": _BuiltIn("predictors", _LEAD_TERMS, 1, _neighbouring_leads),
+    "season": _BuiltIn("predictors", ("season_sine", "season_cosine"), 0, _season),
+    "mean": _BuiltIn("spread_predictors", ("mean",), 1, lambda mean, *_: [abs(mean)]),
+    "squared_mean": _BuiltIn(
+        "spread_predictors", ("squared_mean",), 2, lambda mean, *_: [mean * mean]
+    ),
+}
+_POWERS = {term: built_in.power for built_in in _BUILT_IN.values() for term in built_in.terms}
+
+
+def term_names(predictors: tuple[str, ...]) -> tuple[str, ...]:
+    """The terms, one a coefficient, that the named predictors add to a link."""
+    return tuple(
+        term
+        for name in predictors
+        for term in (_BUILT_IN[name].terms if name in _BUILT_IN else (name,))
+    )
+
+
+def term_power(term: str) -> int | None:
+    """The power of the forecast's units that a built-in term has; None for a user's field."""
+    return _POWERS.get(term)
+
+
+def known_deviation(term: str) -> float:
+    """How much a term varies in the long run, where a short window would not show it."""
+    return 0.5**0.5 if term in _BUILT_IN["season"].terms else 0.0
+
+
+def uses_other_leads(predictors: tuple[str, ...]) -> bool:
+    return "neighbouring_leads" in predictors
+
+
+def resolve_predictors(
+    given: Predictors, option: str = "predictors", forecast: xr.DataArray | None = None
+) -> tuple[tuple[str, ...], dict[str, xr.DataArray]]:
+    """The predictors' names, and the data of those that are not built in."""
+    if given is None:
+        return (), {}
+    if isinstance(given, Mapping):
+        items = list(given.items())
+    else:
+        single = isinstance(given, str | xr.DataArray) or not isinstance(given, Iterable)
+        listed = [given] if single else list(given)
+        items = [(x.name, x) if isinstance(x, xr.DataArray) else (x, None) for x in listed]  # type: ignore[misc]
+    names = tuple(name for name, _ in items)
+    fields = {}
+    for name, data in items:
+        usable = isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)
+        if not usable or names.count(name) > 1:
+            raise InputError(
+                f"Each of the {option} needs its own name of letters, digits and underscores; "
+                f"found {list(map(str, names))}. Name them as in {option}={{'height': field}}."
+            )
+        if data is not None:
+            if name in _BUILT_IN or name in _POWERS or not isinstance(data, xr.DataArray):
+                raise InputError(
+                    f"The field {name!r} must be a DataArray, under a name that no built-in "
+                    f"predictor has ({list(_BUILT_IN)})."
+                )
+            fields[name] = data
+        elif forecast is not None and not (name in _BUILT_IN and _BUILT_IN[name].option == option):
+            fields[name] = _coordinate(forecast, name, option)
+    return names, fields
+
+
+def _coordinate(forecast: xr.DataArray, name: str, option: str) -> xr.DataArray:
+    if name in _BUILT_IN or name not in forecast.coords or forecast[name].dtype.kind not in "biuf":
+        built_in = [key for key, value in _BUILT_IN.items() if value.option == option]
+        raise InputError(
+            f"{name!r} is neither a numeric coordinate of the forecast nor one of the built-in "
+            f"{option} {built_in}. Pass its data, as in predictors={{{name!r}: field}}."
+        )
+    return forecast[name]
+
+
+def predictor_terms(
+    names: tuple[str, ...],
+    mean: xr.DataArray,
+    axes: Axes,
+    *,
+    fields: Mapping[str, xr.DataArray],
+    units: Mapping[str, str],
+    trained_leads: tuple[int, ...],
+) -> list[xr.Variable]:
+    """The values of ``term_names(names)``, each on some of the dimensions of ``mean``."""
+    terms = []
+    for name in names:
+        if name in _BUILT_IN:
+            terms += _BUILT_IN[name].make(mean.variable, axes, trained_leads)
+            continue
+        data = fields[name] if name in fields else _coordinate(mean, name, "predictors")
+        _require_known_at_issue_time(name, data, axes)
+        data = _without_sentinels(data)
+        data = convert(data, units[name]) if units[name] else data
+        member = find_member(data)
+        if member in data.dims:
+            data = data.mean(member, keep_attrs=True)
+        terms.append(
+            align_with_cases(data, outline_of(mean), what=f"predictor {name!r}", static=True)[0]
+        )
+    return terms
+
+
+def _without_sentinels(field: xr.DataArray) -> xr.DataArray:
+    """Only the magnitude is judged: a predictor may be a difference or a spread of its quantity."""
+    if field.dtype.kind not in "iuf":
+        return field
+    kept = field.variable.where(abs(field.variable) <= largest_magnitude(field))
+    return field.copy(deep=False, data=kept.data)
+
+
+def _require_known_at_issue_time(name: str, field: xr.DataArray, axes: Axes) -> None:
+    """Refuse another forecast that meets the cases by valid time but was issued after them."""
+    names = find_time_names(field)
+    if not axes.timed or sum(map(bool, names[:3])) < 2:
+        return
+    own = find_axes(field)
+    if own.run and own.lead:
+        return
+    require_unique(own.valid_time.ravel(), f"in the predictor {name!r}", own.run or own.lead)
+    rows = positions_in(own.valid_time.ravel(), axes.valid_time)
+    late = (rows >= 0) & (own.issue_time.ravel()[rows] > axes.issue_time)
+    if late.any():
+        raise InputError(
+            f"The predictor {name!r} was issued after the runs that would use it: it has the lead "
+            f"{format_duration(own.lead_time.ravel()[rows][late][0])} where they have "
+            f"{format_duration(axes.lead_time[late][0])}. Give it the forecast's leads, or drop "
+            f"{[coord for coord in names[:3] if coord]} from it if it is static."
+        )

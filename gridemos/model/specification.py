@@ -1,0 +1,316 @@
+"""The whole description of a model, checked once and stored with every result."""
+
+import dataclasses
+import difflib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, Literal, Self, Unpack, cast
+
+import numpy as np
+import xarray as xr
+
+from gridemos.core.family import Family
+from gridemos.core.registry import FAMILIES
+from gridemos.cube.axes import Axes, find_axes, member_dim
+from gridemos.cube.cf.metadata import check_format, quantity_of
+from gridemos.cube.cf.units import can_be_negative, in_units_of
+from gridemos.cube.time.instants import DAY, format_duration, parse_duration
+from gridemos.errors import InputError
+from gridemos.model.groups import Label, resolve_groups
+from gridemos.model.options import DEFAULTS, FitOptions, Predictors
+from gridemos.model.predictors import resolve_predictors, term_names, uses_other_leads
+from gridemos.model.presets import apply_preset
+
+POOL_LABELS = "pool_labels"
+
+_CHOICES = {
+    "window_unit": ("days", "runs"),
+    "pooling": ("local", "regional", "labels", "neighbourhood", "nearest", "clusters"),
+    "score": (None, "crps", "log"),
+    "regime_training": ("auto", "split", "shared"),
+    "shrink_to": (None, "pooled", "default"),
+    "site_bias": (False, True),
+}
+_DEFAULT_POOL_SIZES = {"neighbourhood": 3, "nearest": 10, "clusters": 5}
+_JSON_FIELDS = (
+    "member_labels", "member_groups", "predictors", "spread_predictors", "predictor_units",
+    "predictor_leads",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model and how it is trained. ``FitOptions`` describes the fields that users set."""
+
+    model: str
+    window: int | None
+    window_unit: str
+    pooling: str
+    groups: str
+    score: str | None
+    threshold: float | None
+    regime_training: Literal["auto", "split", "shared"]
+    min_cases: int | None
+    obs_delay: np.timedelta64
+    shape_bounds: tuple[float, float]
+    half_life: float | None
+    shrinkage: float
+    shrink_to: str | None
+    site_bias: bool
+    pool_size: int | None
+    pool_labels: str | None
+    predictors: tuple[str, ...]
+    spread_predictors: tuple[str, ...]
+    #: The members that were trained on and the group of each; empty where they are exchangeable.
+    member_labels: tuple[Label, ...] = ()
+    member_groups: tuple[Label, ...] = ()
+    #: (name, units) of the predictors that are the user's fields.
+    predictor_units: tuple[tuple[str, str], ...] = ()
+    #: The leads, in seconds, that "neighbouring_leads" was trained with.
+    predictor_leads: tuple[int, ...] = ()
+    #: The user's fields by name. They are data, so they are neither stored nor compared.
+    fields: Mapping[str, xr.DataArray] = field(default_factory=dict, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+                shown = repr(value) if np.isscalar(value) else f"<{type(value).__name__}>"
+                raise InputError(f"{name}={shown} is not known. Choose from {list(choices)}.")
+        if self.pool_size is None:
+            self._set("pool_size", _DEFAULT_POOL_SIZES.get(self.pooling))
+        self._set("site_bias", bool(self.site_bias))
+        self._set("obs_delay", parse_duration(self.obs_delay, option="obs_delay"))
+        for name in ("window", "min_cases", "pool_size"):
+            self._set(name, _count(name, getattr(self, name)))
+        self._set("threshold", _number("threshold", self.threshold, -math.inf))
+        self._set("half_life", _number("half_life", self.half_life, 0.0))
+        self._set("shrinkage", _number("shrinkage", self.shrinkage or None, 0.0) or 0.0)
+        self._check_model()
+        self._check_shape_bounds()
+        self._check_pooling()
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_model(self) -> None:
+        names = self.model.lower().split("-") if isinstance(self.model, str) else []
+        if not 0 < len(names) == len(set(names) & set(FAMILIES)) <= 2:
+            raise InputError(
+                f"model={self.model!r} is not known. Choose a family from {list(FAMILIES)}, or "
+                f"two different ones for a switching model, such as 'tn-ln'."
+            )
+        self._set("model", "-".join(names))
+        if len(names) == 2 and self.threshold is None:
+            raise InputError(
+                f"model={self.model!r} switches family at a threshold of the ensemble median, and "
+                f"none was given. Pass threshold=... in the forecast's units; tune() finds one."
+            )
+        if len(names) == 1 and self.threshold is not None:
+            raise InputError(
+                f"threshold={self.threshold} has no effect on model={self.model!r}. Leave it out, "
+                f"or choose a switching model such as 'tn-ln'."
+            )
+
+    def _check_shape_bounds(self) -> None:
+        try:
+            low, high = (float(bound) for bound in self.shape_bounds)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not -1 < low <= high < 1:
+            raise InputError(
+                f"shape_bounds={self.shape_bounds!r} must be (low, high) with -1 < low <= high "
+                f"< 1: beyond that the likelihood or the mean is unbounded."
+            )
+        self._set("shape_bounds", (low, high))
+
+    def _check_pooling(self) -> None:
+        if not isinstance(self.pool_labels, str | None):
+            raise InputError(
+                f"pool_labels is a {type(self.pool_labels).__name__}. Give the name of a "
+                f"coordinate, or a DataArray on the forecast's locations."
+            )
+        if (self.pooling == "labels") != (self.pool_labels is not None):
+            raise InputError("pooling='labels' and pool_labels=... go together. Give both.")
+        if self.pool_size is not None and self.pooling not in _DEFAULT_POOL_SIZES:
+            raise InputError(
+                f"pool_size has no effect on pooling={self.pooling!r}. Leave it out, or choose "
+                f"from {list(_DEFAULT_POOL_SIZES)}."
+            )
+        if self.pooling == "neighbourhood" and (self.pool_size or 0) % 2 == 0:
+            raise InputError(f"pool_size={self.pool_size} has no centre point. Give an odd width.")
+        if self.pooling == "regional" and self.shrink_to == "pooled":
+            raise InputError("A regional fit is the pooled fit. Use shrink_to='default'.")
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return tuple(FAMILIES[name] for name in self.model.split("-"))
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether negative members and observations count as missing."""
+        return all(family.for_nonnegative for family in self.families)
+
+    @property
+    def group_labels(self) -> tuple[Label, ...]:
+        return tuple(dict.fromkeys(self.member_groups)) or ("all",)
+
+    @property
+    def centre_terms(self) -> tuple[str, ...]:
+        return term_names(self.predictors)
+
+    @property
+    def spread_terms(self) -> tuple[str, ...]:
+        return term_names(self.spread_predictors)
+
+    @property
+    def history(self) -> np.timedelta64 | None:
+        """How far a window reaches back beyond lead and delay; None where it has no limit."""
+        if self.window is None or self.window_unit == "runs":
+            return None
+        return (self.window + 1) * DAY
+
+    def coefficient_count(self, family: Family) -> int:
+        terms = len(self.group_labels) + len(self.centre_terms) + len(self.spread_terms)
+        return terms + 3 + family.has_shape
+
+    def cases_needed(self, family: Family) -> int:
+        """The fewest cases that give a fit. Shrinkage holds further coefficients in check."""
+        count = 4 + family.has_shape if self.shrinkage else self.coefficient_count(family)
+        return self.min_cases or 2 * count + 2
+
+    def cases_needed_to_split(self, family: Family) -> int:
+        """The fewest cases of its own regime for which "auto" trains a family on those alone."""
+        # On fewer, splitting loses more to noise than the regimes gain from their own fits.
+        return 3 * self.cases_needed(family)
+
+    def _stored(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.compare}
+
+    def differences(self, other: Self) -> list[str]:
+        """The settings that differ, as ``"name: this value, not the other's"``."""
+        mine, theirs = self.to_attrs(), other.to_attrs()
+        return [
+            f"{name}: {mine.get(name)!r}, not {theirs.get(name)!r}"
+            for name, value in self._stored().items()
+            if value != getattr(other, name)
+        ]
+
+    def to_attrs(self) -> dict[str, Any]:
+        """As attributes that NetCDF and Zarr both hold. What is unset is left out."""
+        attrs = {name: value for name, value in self._stored().items() if value is not None}
+        for name in _JSON_FIELDS:
+            attrs[name] = json.dumps(attrs[name])
+        attrs["obs_delay"] = format_duration(self.obs_delay)
+        attrs["shape_bounds"] = list(self.shape_bounds)
+        attrs["site_bias"] = int(self.site_bias)
+        return {name: value for name, value in attrs.items() if value != "[]"}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> Self:
+        check_format(attrs)
+        if not {"model", "pooling", "groups"} <= attrs.keys():
+            raise InputError(
+                "The Dataset has no model specification in its attributes. Pass the result of "
+                "fit(), with its attributes kept."
+            )
+        values = {f.name: attrs.get(f.name) for f in dataclasses.fields(cls) if f.compare}
+        for name in _JSON_FIELDS:
+            items = json.loads(values[name] or "[]")
+            values[name] = tuple(tuple(x) if isinstance(x, list) else x for x in items)
+        return cls(**cast(Any, values | {"site_bias": bool(values["site_bias"])}))
+
+    def to_options(self) -> FitOptions:
+        """Options that give this specification again, but for the user's fields."""
+        options = {name: value for name, value in self._stored().items() if name in DEFAULTS}
+        options["obs_delay"] = format_duration(self.obs_delay)
+        if self.groups == "labels":
+            options["groups"] = dict(zip(self.member_labels, self.member_groups, strict=True))
+        return cast(FitOptions, options)
+
+    def with_fields(self, predictors: Predictors) -> Self:
+        """The same model, with the data of its predictors for another forecast."""
+        _, fields = resolve_predictors(predictors)
+        unknown = sorted(set(fields) - {name for name, _ in self.predictor_units})
+        if unknown:
+            raise InputError(
+                f"The model was not trained on {unknown}. Its fields are "
+                f"{[name for name, _ in self.predictor_units]}."
+            )
+        return dataclasses.replace(self, fields={**self.fields, **fields})
+
+
+def _count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < 1:
+        raise InputError(f"{name}={value!r} must be a whole number of at least 1.")
+    return int(value)
+
+
+def _number(name: str, value: Any, above: float) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, xr.DataArray | np.ndarray) and value.ndim == 0:
+        value = float(value)
+    if (
+        not isinstance(value, Real)
+        or isinstance(value, bool)
+        or not above < float(value) < math.inf
+    ):
+        kind = "a positive number" if above == 0 else "a finite number"
+        raise InputError(f"{name}={value!r} must be {kind}.")
+    return float(value)
+
+
+def specify(forecast: xr.DataArray, **options: Unpack[FitOptions]) -> Specification:
+    """Check the user's options against the forecast, and settle what they leave open."""
+    return specify_with_axes(forecast, options)[0]
+
+
+def specify_with_axes(forecast: xr.DataArray, options: FitOptions) -> tuple[Specification, Axes]:
+    """`specify`, and the axes of the forecast that it found on the way."""
+    for name in options.keys() - DEFAULTS.keys():
+        close = difflib.get_close_matches(name, DEFAULTS, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {list(DEFAULTS)}."
+        raise TypeError(f"Unknown option {name!r}. {hint}")
+    member = member_dim(forecast)
+    axes = find_axes(forecast)
+    values: dict[str, Any] = {**DEFAULTS, **apply_preset(forecast, axes, options)}
+    del values["runs"], values["preset"]
+
+    values["groups"], values["member_labels"], values["member_groups"] = resolve_groups(
+        values["groups"], forecast[member]
+    )
+    values["threshold"] = in_units_of(values["threshold"], forecast)
+    fields: dict[str, xr.DataArray] = {}
+    units: dict[str, str] = {}
+    for option in ("predictors", "spread_predictors"):
+        values[option], given = resolve_predictors(values[option], option, forecast)
+        fields |= given
+    for name, predictor in fields.items():
+        units[name] = str(predictor.attrs.get("units", ""))
+    if uses_other_leads(values["predictors"]):
+        values["predictor_leads"] = tuple(sorted(axes.leads.astype("m8[s]").astype(int).tolist()))
+    if isinstance(values["pool_labels"], xr.DataArray):
+        fields[POOL_LABELS] = values["pool_labels"]
+        values["pool_labels"] = POOL_LABELS
+    if values["shrinkage"] and values["shrink_to"] is None:
+        apart = values["pooling"] != "regional" and any(
+            forecast.sizes[d] > 1 for d in axes.location
+        )
+        values["shrink_to"] = "pooled" if apart else "default"
+
+    spec = Specification(**values, predictor_units=tuple(units.items()), fields=fields)
+    if any(family.for_nonnegative for family in spec.families) and can_be_negative(forecast):
+        quantity = quantity_of(forecast)
+        signed = [name for name, family in FAMILIES.items() if not family.for_nonnegative]
+        raise InputError(
+            f"model={spec.model!r} is for quantities that cannot be negative, and "
+            f"{quantity.label} in {quantity.units} can be. Use model={signed[0]!r}."
+        )
+    return spec, axes

@@ -1,0 +1,1 @@
+"""From coefficients and an ensemble to predictive distributions."""

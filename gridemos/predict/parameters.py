@@ -1,0 +1,155 @@
+"""What runs on one block of a prediction: the links, and the status of each case."""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from gridemos.core.family import Family
+from gridemos.core.fitting import Status
+from gridemos.fit.coefficients import SITE_BIAS, coefficient_names
+from gridemos.fit.member_statistics import centre_rows, group_rows, spread_rows
+from gridemos.model.specification import Specification
+
+# An overshooting centre is this many times the ensemble mean, and so many training errors above it.
+_FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
+# A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
+_LOG_SCORE_OF_UNIT_CRPS = 2.0
+_SLAB_CASES = 2**15
+
+
+class Outcome(IntEnum):
+    """The ``status`` of a predicted case. From TOO_FEW_CASES on, its parameters are NaN."""
+
+    PREDICTED = 0
+    GROUP_REPLACED_BY_ENSEMBLE_MEAN = 1
+    MOVED_INTO_DOMAIN = 2
+    SITE_BIAS_UNKNOWN = 3
+    FIT_NOT_CONVERGED = 4
+    EXTRAPOLATED = 5
+    TOO_FEW_CASES = 6
+    NO_COEFFICIENTS = 7
+    PREDICTOR_MISSING = 8
+    TOO_FEW_MEMBERS = 9
+    FORECAST_MISSING = 10
+    IMPLAUSIBLE = 11
+
+
+def predict_block(
+    table: np.ndarray,
+    *arrays: np.ndarray,
+    spec: Specification,
+    labels: list[str],
+    names: list[str],
+    largest: float,
+) -> tuple[np.ndarray, ...]:
+    """Each family's parameters, the status and the regime. No median may exceed ``largest``."""
+    shape, slopes = table.shape[:-1], {coefficient_names(spec, f).slope for f in spec.families}
+    coefficients = {
+        name: np.broadcast_to(array, (*shape, array.shape[-1]) if name in slopes else shape)
+        for name, array in zip(names, arrays, strict=True)
+    }
+    n_parameters = sum(len(family.parameters) for family in spec.families)
+    results = tuple(np.empty(shape, kind) for kind in ["f8"] * n_parameters + ["i1", "i1"])
+    for slab in _slabs(shape):
+        rows = {label: table[slab][..., index] for index, label in enumerate(labels)}
+        given = {name: array[slab] for name, array in coefficients.items()}
+        for result, values in zip(results, _predict_slab(rows, given, spec, largest), strict=True):
+            result[slab] = values
+    return results
+
+
+def _slabs(shape: tuple[int, ...]) -> Iterator[Any]:
+    """Indices of parts so small that their many temporaries stay in the processor's cache."""
+    if math.prod(shape) <= _SLAB_CASES:
+        yield ...
+        return
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _SLAB_CASES)
+    step = _SLAB_CASES // math.prod(shape[axis + 1 :])
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield *outer, slice(start, start + step)
+
+
+def _predict_slab(
+    rows: dict[str, np.ndarray],
+    coefficients: dict[str, np.ndarray],
+    spec: Specification,
+    largest: float,
+) -> tuple[np.ndarray, ...]:
+    regime = np.zeros(rows["mean"].shape, "i1")
+    if spec.threshold is not None:
+        median = rows["median"].astype("f8")
+        regime = np.where(np.isnan(median), -1, median >= spec.threshold).astype("i1")
+    status = np.full(regime.shape, Outcome.FORECAST_MISSING, "i1")
+    results: list[np.ndarray] = []
+    for index, family in enumerate(spec.families):
+        parameters, outcome = _predict_family(family, spec, rows, coefficients, largest)
+        status = np.where(regime == index, outcome, status)
+        usable = (regime == index) & (outcome < Outcome.TOO_FEW_CASES)
+        results += [np.where(usable, parameter, np.nan) for parameter in parameters]
+    return *results, status, regime
+
+
+def _predict_family(
+    family: Family,
+    spec: Specification,
+    rows: dict[str, np.ndarray],
+    coefficients: dict[str, np.ndarray],
+    largest: float,
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    names, mean = coefficient_names(spec, family), rows["mean"].astype("f8")
+    groups = group_rows(spec)
+    predictors = centre_rows(spec)[len(groups) :]
+    bias = coefficients.get(SITE_BIAS, np.zeros(()))
+    offset = np.nan_to_num(bias)
+
+    from_members, replaced = np.zeros(()), np.zeros(mean.shape, bool)
+    for index, row in enumerate(groups):
+        absent = np.isnan(rows[row])
+        replaced |= absent
+        slope = coefficients[names.slope][..., index]
+        from_members = from_members + slope * (np.where(absent, mean, rows[row]) - offset)
+    centre = coefficients[names.intercept] + from_members
+    for name, row in zip(names.centre_slopes, predictors, strict=True):
+        centre = centre + coefficients[name] * rows[row].astype("f8")
+    spread = coefficients[names.spread_intercept]
+    for name, row in zip(names.spread_slopes, spread_rows(spec, family), strict=True):
+        spread = spread + coefficients[name] * rows[row].astype("f8")
+    shape = coefficients[names.shape] if names.shape else np.zeros(())
+    parameters, moved = family.from_links(*np.broadcast_arrays(centre, spread, shape))
+
+    fit, error = coefficients[names.status], coefficients[names.score]
+    if (spec.score or family.default_score) == "log":
+        error = np.exp(np.minimum(error, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
+    # Steep slopes that a negative intercept offsets, unlike those of a site that is just windier.
+    steep = from_members - centre > mean
+    far = steep & (centre > _FAR_RATIO * mean) & (centre - mean > _FAR_ERRORS * error)
+    outcome = np.zeros(mean.shape, "i1")
+    for reason, where in (  # a later reason replaces an earlier one
+        (Outcome.SITE_BIAS_UNKNOWN, np.isnan(bias)),
+        (Outcome.MOVED_INTO_DOMAIN, moved),
+        (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, replaced),
+        (Outcome.FIT_NOT_CONVERGED, fit == Status.NOT_CONVERGED),
+        (Outcome.EXTRAPOLATED, far & family.for_nonnegative),
+        (Outcome.IMPLAUSIBLE, _median_beyond(largest, family, parameters, abs(centre) > largest)),
+        (Outcome.PREDICTOR_MISSING, np.isnan(centre + spread)),
+        (Outcome.NO_COEFFICIENTS, np.isnan(coefficients[names.intercept])),
+        (Outcome.TOO_FEW_CASES, fit == Status.TOO_FEW_CASES),
+        (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.spread_statistic])),
+        (Outcome.FORECAST_MISSING, np.isnan(mean)),
+    ):
+        np.copyto(outcome, np.int8(reason), where=where)
+    return parameters, outcome
+
+
+def _median_beyond(
+    largest: float, family: Family, parameters: tuple[np.ndarray, ...], suspect: np.ndarray
+) -> np.ndarray:
+    """A centre that is far out need not put the median there, if the family is truncated."""
+    if not suspect.any():
+        return suspect
+    median = family.quantile(0.5, *(np.where(suspect, values, np.nan) for values in parameters))
+    return abs(median) > largest

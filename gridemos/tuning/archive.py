@@ -1,0 +1,98 @@
+"""An ensemble and its observations, made ready to be calibrated many times."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridemos.cube.axes import find_axes, member_dim
+from gridemos.cube.description import outline_of
+from gridemos.cube.time.instants import as_instants
+from gridemos.errors import InputError
+from gridemos.fit.member_statistics import member_statistics
+from gridemos.fit.training import fit_statistics, training_set
+from gridemos.model.specification import specify
+from gridemos.predict.prediction import predict_statistics
+from gridemos.tuning.candidates import Candidate, suitable_models
+from gridemos.verification.alignment import take
+from gridemos.verification.cases import weights_for
+from gridemos.verification.reduction import block_sizes, in_blocks
+
+#: Up to this many cases, statistics and scores stay in memory, which spares Dask's overhead.
+_CASES_IN_MEMORY = 500_000
+_MOST_BYTES_HELD = 2**30
+#: The options that change the member statistics.
+_OF_STATISTICS = ("groups", "predictors", "spread_predictors", "pool_labels", "preset")
+
+
+class Archive:
+    """Holds the paired observations, and member statistics that are computed once."""
+
+    def __init__(
+        self, forecast: xr.DataArray, observations: xr.DataArray, weights: xr.DataArray | None
+    ) -> None:
+        if not isinstance(forecast, xr.DataArray):
+            raise InputError(
+                f"Tuning needs the raw ensemble as a DataArray, not a {type(forecast).__name__}."
+            )
+        member_dim(forecast)
+        self.forecast, self.axes = forecast, find_axes(forecast)
+        if self.axes.run is None or not self.axes.timed:
+            raise InputError(
+                f"Tuning needs an archive of dated runs, not {dict(forecast.sizes)}. Open several "
+                "weeks of runs, and state their times with .emos.set_axes(...)."
+            )
+        self.run: str = self.axes.run
+        usual = specify(forecast, model=suitable_models(forecast)[0])
+        outline = outline_of(forecast, self.axes)
+        observed = outline.labelled(training_set(forecast, observations, usual, outline)[0])
+        # Runs are cut last, since every fit needs many of them.
+        dims = sorted(observed.dims, key=lambda dim: dim == self.run)
+        self._blocks = block_sizes({dim: observed.sizes[dim] for dim in dims})
+        self.in_memory = observed.size <= _CASES_IN_MEMORY
+        self.observed = self._held(observed)
+        self.weights = weights_for(weights, observed)
+        self.dates = self.axes.issue_time.min(axis=1).astype("M8[D]")
+        names = self.axes.names
+        dated = self.run if self.run in names[:2] else names.issue or names.valid
+        self._labels = as_instants(forecast[dated])[0]
+        self._statistics: dict[tuple, xr.DataArray] = {}
+
+    def _held(self, array: xr.DataArray) -> xr.DataArray:
+        """``array`` where many candidates can share it, unless it is too large to keep."""
+        if self.in_memory:
+            return array.compute()
+        if array.chunks is None:
+            return in_blocks(array, self._blocks)
+        fits = array.nbytes <= _MOST_BYTES_HELD
+        return array.copy(deep=False, data=array.data.persist()) if fits else array
+
+    def observed_runs(self) -> np.ndarray:
+        """Whether each run has any observation."""
+        others = [dim for dim in self.observed.dims if dim != self.run]
+        return self.observed.variable.notnull().any(others).values
+
+    def statistics(self, candidate: Candidate) -> xr.DataArray:
+        key = (
+            candidate.specification.nonnegative,
+            *(candidate.position.get(name) for name in _OF_STATISTICS),
+        )
+        if key not in self._statistics:
+            found = member_statistics(self.forecast, candidate.specification, median=True)
+            self._statistics[key] = self._held(found)
+        return self._statistics[key]
+
+    def calibrated(self, candidate: Candidate, runs: np.ndarray) -> xr.Dataset:
+        """The forecasts for the ``runs`` marked, each trained on all that was known before it."""
+        statistics = self.statistics(candidate)
+        labels = None if runs.all() else self._labels[runs]
+        coefficients = fit_statistics(
+            statistics, self.observed, candidate.specification, runs=labels
+        )
+        return predict_statistics(self.at(statistics, runs), coefficients)
+
+    def at(self, labelled: Any, runs: np.ndarray) -> Any:
+        """An array or Dataset at the ``runs`` marked."""
+        if self.run not in labelled.dims or runs.all():
+            return labelled
+        return take(labelled, self.run, np.flatnonzero(runs))

@@ -1,0 +1,125 @@
+"""The settings that ``tune`` tries."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridemos.core.registry import FAMILIES
+from gridemos.cube.cf.metadata import quantity_of
+from gridemos.cube.cf.units import can_be_negative, is_speed
+from gridemos.errors import InputError
+from gridemos.model.specification import FitOptions, Specification, specify
+from gridemos.verification.percentiles import percentiles
+
+PAPER_MODELS = ("tn", "ln", "tn-ln", "gev", "tn-gev")
+#: The options with a list of their own among the arguments of ``tune``.
+LISTED = {"model": "models", "window": "windows", "threshold": "thresholds"}
+
+_SWITCHING_PERCENTILES = (30.0, 50.0, 70.0, 85.0)
+#: Windows to try, by the least number of days in the archive.
+_WINDOWS = {
+    365: (15, 30, 60, 120, 365),
+    120: (15, 30, 60, 90, 120),
+    45: (15, 20, 30, 45, 60),
+    0: (15, 20, 25, 30),
+}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One set of options, and the position of each among the values tried."""
+
+    options: dict[str, Any]
+    position: dict[str, int]
+    specification: Specification
+
+
+def is_switching(model: str) -> bool:
+    """Whether a model joins two families at a threshold."""
+    return "-" in str(model)
+
+
+def model_label(model: str) -> str:
+    """A model's name as the paper writes it."""
+    return "-".join(part.upper() if len(part) < 5 else part.title() for part in model.split("-"))
+
+
+def suitable_models(forecast: xr.DataArray) -> tuple[str, ...]:
+    """The paper's five models for a speed, and otherwise the families that allow any sign."""
+    units = quantity_of(forecast).units
+    if not can_be_negative(forecast) and (units is None or is_speed(units)):
+        return PAPER_MODELS
+    return tuple(name for name, family in FAMILIES.items() if not family.for_nonnegative)
+
+
+def default_windows(days: int) -> list[int]:
+    """A few window lengths, of which only the last may outlast an archive of ``days``."""
+    windows = next(each for least, each in _WINDOWS.items() if days >= least)
+    return list(windows[: np.searchsorted(windows, days) + 1])
+
+
+def default_thresholds(median: xr.Variable) -> list[float]:
+    """Percentiles of the ensemble median, rounded to numbers that one would type."""
+    values = percentiles(median, _SWITCHING_PERCENTILES, "threshold").values
+    if np.isnan(values).any():
+        raise InputError("The forecast is missing in every run of the selection period.")
+    spread = np.ptp(values) or abs(values[0]) or 1.0
+    return np.unique(values.round(1 - int(np.floor(np.log10(spread))))).tolist()
+
+
+def listed(values: Any, option: str) -> list[Any]:
+    """One value, or several, as a list that is not empty."""
+    if isinstance(values, xr.DataArray | np.ndarray):
+        values = np.asarray(values).tolist()
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        return [values]
+    found = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not found:
+        raise InputError(f"{option} is empty. Give at least one value to try.")
+    return found
+
+
+def checked_search(
+    search: Mapping[str, Sequence[Any]] | None, fixed: Mapping[str, Any]
+) -> dict[str, list[Any]]:
+    """``search`` with a list for each option, once its names are known to be usable."""
+    if "runs" in fixed:
+        raise InputError("runs cannot be tuned on. Give selection=(first, last) instead.")
+    if not isinstance(search, Mapping | None):
+        raise InputError(f"search must be like {{'half_life': [None, 30]}}, not {search!r}.")
+    known = sorted(set(FitOptions.__annotations__) - {*LISTED, "runs"})
+    for name in search or {}:
+        if name in LISTED:
+            raise InputError(f"search names {name!r}. Give those values as {LISTED[name]}=[...].")
+        if name not in known:
+            raise InputError(f"search names {name!r}. The options are {', '.join(known)}.")
+        if name in fixed:
+            raise InputError(f"{name} is both fixed and in search. Give it in one place.")
+    return {name: listed(values, f"search[{name!r}]") for name, values in (search or {}).items()}
+
+
+def list_candidates(
+    forecast: xr.DataArray, tried: Mapping[str, Sequence[Any]], fixed: Mapping[str, Any]
+) -> list[Candidate]:
+    """Every combination of the values ``tried``. Only switching models vary the threshold."""
+    candidates = []
+    for number, model in enumerate(tried["model"]):
+        names = [name for name in tried if name != "model"]
+        if not is_switching(model):
+            names = [name for name in names if name != "threshold"]
+        for numbers in product(*(range(len(tried[name])) for name in names)):
+            position = {"model": number, **dict(zip(names, numbers, strict=True))}
+            options = {name: tried[name][at] for name, at in position.items()} | dict(fixed)
+            if not is_switching(model) and any(map(is_switching, tried["model"])):
+                options.pop("regime_training", None)
+            candidates.append(Candidate(options, position, specify(forecast, **options)))
+    return candidates
+
+
+def describe(options: Mapping[str, Any]) -> str:
+    """Options as they would be typed."""
+    return ", ".join(f"{name}={value!r}" for name, value in options.items())

@@ -1,0 +1,219 @@
+"""The paper's whole study on one archive: tune, calibrate with each model, and compare."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gridemos.cube.time.instants import parse_duration
+from gridemos.errors import InputError
+from gridemos.model.specification import FitOptions
+from gridemos.tuning.archive import Archive
+from gridemos.tuning.candidates import Candidate, checked_search, model_label, suitable_models
+from gridemos.tuning.result import Tuning
+from gridemos.tuning.selection import Period, are_apart, runs_after, runs_in, span
+from gridemos.tuning.tune import Progress, plan, score_candidates
+from gridemos.verification.cases import Cases, common_cases
+from gridemos.verification.climatology import climatology
+from gridemos.verification.compare import compare_cases, with_skill
+from gridemos.verification.scoring import Request, mean_scores
+from gridemos.verification.settings import sorted_numbers
+from gridemos.verification.table import Comparison
+from gridemos.verification.variables import with_units
+
+RAW, CLIMATOLOGY = "Ensemble", "Climatology"
+
+_DAYS_TO_SPLIT = 120
+#: Training cases, summed over all fits, that tuning may spend before it skips days.
+_TUNING_BUDGET = 1.5e8
+_LEAST_TUNING_DAYS = 90
+_MOST_CLIMATOLOGY_MEMBERS = 1000
+_MOST_VALUES_IN_MEMORY = 2**22
+
+
+def study(
+    forecast: xr.DataArray,
+    observations: xr.DataArray,
+    *,
+    models: Sequence[str] | None = None,
+    windows: Sequence[int] | None = None,
+    thresholds: ArrayLike | None = None,
+    search: Mapping[str, Sequence[Any]] | None = None,
+    selection: Period | None = None,
+    verification: Period | None = None,
+    every: int | None = None,
+    score_thresholds: ArrayLike | None = None,
+    weights: xr.DataArray | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[FitOptions],
+) -> xr.Dataset:
+    """Tune each model, and compare them all with the raw ensemble and climatology.
+
+    This computes at once. ``write_report`` turns the result into a page.
+
+    Parameters
+    ----------
+    forecast, observations
+        An archive of the raw ensemble, and what was observed.
+    models
+        By default the paper's five for a wind speed, and the normal model otherwise.
+    windows, thresholds, search, weights, progress, **options
+        As in ``tune``. ``thresholds`` are those at which a model switches family.
+    selection, verification
+        The first and last issue date of the runs that choose the settings, and of those that
+        judge them. By default an archive of 120 days or more is cut in half, and a shorter one
+        serves for both, which the result records. Given one period, the other takes what is left.
+    every
+        Tune on every so many days only. By default a long archive is thinned to no fewer than 90.
+    score_thresholds
+        For the twCRPS. By default the observations' 90th, 95th and 99th percentiles.
+
+    Returns
+    -------
+    xarray.Dataset
+        What ``compare`` gives, with skill against the first model and differences from the
+        recommended one, and ``tuning_crps``, ``crps_by_lead`` and ``crps_by_location``. The
+        attributes ``recommended``, ``best_settings`` and ``selection_apart`` hold the verdict.
+
+    Examples
+    --------
+    >>> import gridemos
+    >>> fc, obs = gridemos.datasets.synthetic_stations(stations=4, days=60, leads=[24])
+    >>> result = gridemos.study(fc, obs, models=["tn", "ln"], windows=[20, 30])
+    >>> result.forecast.values.tolist()
+    ['TN', 'LN', 'Ensemble', 'Climatology']
+    """
+    tell = progress or (lambda *_: None)
+    if score_thresholds is not None:
+        sorted_numbers(score_thresholds, "score_thresholds")
+    archive = Archive(forecast, observations, weights)
+    delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
+    delay = max(parse_duration(each, option="obs_delay") for each in delays)
+    selected, judged = _periods(archive, selection, verification, delay)
+    lists = {"model": models, "window": windows, "threshold": thresholds}
+    tried, candidates = plan(archive, selected, lists, suitable_models(forecast), search, options)
+    if every is None:
+        every = _affordable_step(archive, selected, candidates)
+    tuning, ranked = score_candidates(archive, selected, tried, candidates, every, progress)
+
+    finalists = {
+        model_label(model): best
+        for model in tried["model"]
+        if (best := next((each for each in ranked if each.options["model"] == model), None))
+    }
+    forecasts: dict[str, Any] = {}
+    for done, (label, candidate) in enumerate(finalists.items()):
+        tell("calibrating", done, len(finalists))
+        forecasts[label] = archive.calibrated(candidate, judged)
+    tell("calibrating", len(finalists), len(finalists))
+    tell("verifying", 0, 1)
+    reference = _climatology_options(archive, ranked[0])
+    forecasts[RAW] = archive.at(forecast, judged)
+    past = archive.at(climatology(forecast, archive.observed, **reference), judged)
+    forecasts[CLIMATOLOGY] = past.compute() if past.size <= _MOST_VALUES_IN_MEMORY else past
+
+    case_weights = xr.DataArray(archive.at(archive.weights, judged))
+    cases = common_cases(forecasts, archive.at(archive.observed, judged), case_weights)
+    winner = model_label(ranked[0].options["model"])
+    scores = with_skill(
+        compare_cases(cases, reference=winner, thresholds=score_thresholds), next(iter(finalists))
+    )
+    scores = cases.labelled(scores.assign(_breakdowns(cases, archive))).compute()
+    if not scores["cases"]:
+        raise InputError(
+            f"The forecasts have no observed case in common among the runs of "
+            f"{span(archive.axes, judged)}. Choose another verification period."
+        )
+    tell("verifying", 1, 1)
+    scores = _with_tuning(scores, tuning, finalists)
+    scores.attrs |= {
+        "recommended": winner,
+        **{
+            name: tuning.attrs[name]
+            for name in ("best_settings", "selection_period", "selection_every")
+        },
+        "selection_days": np.unique(archive.dates[selected]).size,
+        "verification_period": span(archive.axes, judged),
+        "selection_apart": int(are_apart(archive.axes, selected, judged)),
+        "climatology": f"{reference['pooling']}, {reference['window']} days",
+    }
+    return Comparison.of(scores)
+
+
+def _periods(
+    archive: Archive, selection: Period | None, verification: Period | None, delay: np.timedelta64
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs to select on and the runs to verify on."""
+    axes, observed = archive.axes, archive.observed_runs()
+    selected = runs_in(axes, selection, "selection")
+    judged = runs_in(axes, verification, "verification")
+    if selection is None and verification is not None:
+        earlier = axes.valid_time.max(axis=1) + delay < axes.issue_time[judged].min()
+        return (earlier if (earlier & observed).any() else selected), judged
+    days = np.unique(archive.dates[observed])
+    if selection is None and days.size >= _DAYS_TO_SPLIT:
+        selected = archive.dates < days[days.size // 2]
+    if verification is None:
+        later = runs_after(axes, selected, delay)
+        judged = later if (later & observed).any() else selected
+    return selected, judged
+
+
+def _affordable_step(
+    archive: Archive, selected: np.ndarray, candidates: Sequence[Candidate]
+) -> int:
+    days = np.unique(archive.dates[selected]).size
+    cases = archive.observed.size * selected.mean()
+    work = cases * sum(min(each.options["window"], days) for each in candidates)
+    return max(1, min(math.ceil(work / _TUNING_BUDGET), days // _LEAST_TUNING_DAYS))
+
+
+def _climatology_options(archive: Archive, winner: Candidate) -> dict[str, Any]:
+    """The winner's training cases, or only the local ones where a region's would be too many."""
+    specification, window = winner.specification, winner.options["window"]
+    locations = math.prod(archive.observed.sizes[dim] for dim in archive.axes.location)
+    regional = (
+        specification.pooling == "regional" and locations * window <= _MOST_CLIMATOLOGY_MEMBERS
+    )
+    return {
+        "window": window,
+        "pooling": "regional" if regional else "local",
+        "obs_delay": specification.obs_delay,
+    }
+
+
+def _breakdowns(cases: Cases, archive: Archive) -> dict[str, xr.Variable]:
+    """The mean CRPS for each lead and for each location, where there are several."""
+    found = {}
+    for role, dims in (("lead", (archive.axes.lead,)), ("location", archive.axes.location)):
+        if math.prod(cases.observed.sizes.get(dim, 1) for dim in dims) > 1:
+            means = mean_scores(cases, cases.dimensions(dims), Request())
+            found[f"crps_by_{role}"] = means["crps"].variable
+    return found
+
+
+def _with_tuning(
+    scores: xr.Dataset, tuning: Tuning, finalists: Mapping[str, Candidate]
+) -> xr.Dataset:
+    """Add the tuning under names of its own, and the settings that each forecast was made with."""
+    names = {name: f"tuning_{name}" for name in tuning.variables}
+    scores = scores.assign(tuning.rename(names).data_vars)
+    attrs = {
+        "window": tuning["window"].attrs,
+        "threshold": {
+            "long_name": "switching threshold",
+            **with_units(scores["crps"].attrs.get("units")),
+        },
+    }
+    for option, described in attrs.items():
+        values = [
+            finalists[label].options.get(option, np.nan) if label in finalists else np.nan
+            for label in scores["forecast"].values
+        ]
+        scores[f"chosen_{option}"] = "forecast", np.array(values, float), dict(described)
+    return scores
