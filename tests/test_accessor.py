@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import gridemos
-from gridemos.accessor.guidance import verbs
+from gridemos.accessor.shared import verbs
 
 ENSEMBLE = xr.DataArray([1.0, 2.0], dims="member").emos
 DISTRIBUTION = gridemos.distribution("tn", location=1.0, scale=1.0).emos

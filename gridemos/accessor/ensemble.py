@@ -6,10 +6,9 @@ from typing import Unpack
 
 import xarray as xr
 
-from gridemos.accessor.ensemble_scores import EnsembleScoreVerbs
-from gridemos.accessor.geometry import GeometryVerbs
+from gridemos.accessor.pairing import PairingVerbs
 from gridemos.accessor.shared import SharedVerbs
-from gridemos.accessor.verify import TuneVerb, VerifyVerb
+from gridemos.accessor.verification import EnsembleScoreVerbs, TuneVerb, VerifyVerb
 from gridemos.cube.cf.standard_names import set_axes
 from gridemos.cube.time.instants import Duration
 from gridemos.fit.training import fit
@@ -18,7 +17,7 @@ from gridemos.predict.calibrate import calibrate
 from gridemos.predict.prediction import predict
 
 
-class EnsembleAccessor(SharedVerbs, EnsembleScoreVerbs, GeometryVerbs, VerifyVerb, TuneVerb):
+class EnsembleAccessor(SharedVerbs, EnsembleScoreVerbs, PairingVerbs, VerifyVerb, TuneVerb):
     """Calibrate, score and summarise a raw ensemble."""
 
     _obj: xr.DataArray

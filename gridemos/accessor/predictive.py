@@ -5,7 +5,7 @@ from __future__ import annotations  # keeps the names of type aliases in help()
 import xarray as xr
 
 from gridemos.accessor.shared import SharedVerbs
-from gridemos.accessor.verify import VerifyVerb
+from gridemos.accessor.verification import VerifyVerb
 from gridemos.forecast import products
 from gridemos.forecast.arguments import Values
 from gridemos.verification import scores

@@ -16,8 +16,8 @@ from dask.utils import format_bytes, parse_bytes
 
 from gridemos.cli.console import Console
 from gridemos.cli.flags import Given
+from gridemos.cli.monitoring import watching
 from gridemos.cli.progress import IDLE, Tasks
-from gridemos.cli.watching import watching
 from gridemos.errors import InputError
 
 # With less, a worker is paused or killed for holding Python and its libraries alone.

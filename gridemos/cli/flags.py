@@ -7,7 +7,7 @@ from typing import Any
 
 from gridemos.cli import values
 from gridemos.cli.values import count, number, one_of, or_none, several, whole
-from gridemos.report.flags import flag as spelt
+from gridemos.report.command_line import flag as spelt
 
 #: The options that the user gave, and no others: presets and stores tell them from defaults.
 Given = Mapping[str, Any]

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import gridemos
 from gridemos.cli import values
-from gridemos.cli.catalogue import COMMANDS, Argument, Command
 from gridemos.cli.console import Console
 from gridemos.cli.failures import BAD_USAGE
 from gridemos.cli.flags import Flag, Given
-from gridemos.report.flags import flag as spelt
+from gridemos.cli.usage import COMMANDS, Argument, Command
+from gridemos.report.command_line import flag as spelt
 
 _NEGATIVE = re.compile(r"-\.?\d")
 

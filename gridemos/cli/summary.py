@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from gridemos.cli import counting
+from gridemos.cli import summary_counts
 from gridemos.cli.failures import NoResultError
 from gridemos.cli.inputs import Cube, is_small
 from gridemos.core.fitting import Status
@@ -56,21 +56,21 @@ class Summary:
         self._spec = spec = Specification.from_attrs(result.attrs)
         fits = [coefficient_names(spec, family).status for family in spec.families]
         for name in (name for name in (*fits, PREDICTED) if name in result):
-            self.counts[name] = counting.flag_counts(result[name])
+            self.counts[name] = summary_counts.flag_counts(result[name])
             self._meanings[name] = result[name].attrs["flag_meanings"].split()
 
     def add_members(self, forecast: Cube, runs: np.ndarray | None = None) -> None:
-        self.counts[MEMBERS] = counting.masked_members(forecast, self._spec, runs)
+        self.counts[MEMBERS] = summary_counts.masked_members(forecast, self._spec, runs)
 
     def add_observations(
         self, observed: Cube, forecast: Labelled | None, runs: np.ndarray | None = None
     ) -> None:
-        self.counts[OBSERVATIONS] = counting.masked_observations(
+        self.counts[OBSERVATIONS] = summary_counts.masked_observations(
             observed, self._spec, forecast, runs
         )
 
     def add_stations(self, observed: Cube, forecast: Labelled) -> None:
-        self._stations = counting.matched_stations(observed.data, forecast)
+        self._stations = summary_counts.matched_stations(observed.data, forecast)
 
     def require_some_result(self, counts: Mapping[str, Any], consequence: str) -> None:
         """Raise if every fit failed, or every prediction."""

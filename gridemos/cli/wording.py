@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from gridemos.report.flags import flag
+from gridemos.report.command_line import flag
 
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^)]*\)|<[^>]*>|\.\.\.|None|True|False|-?\d+(?:\.\d+)?"

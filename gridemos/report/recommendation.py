@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.report.flags import as_words
+from gridemos.report.command_line import as_words
 from gridemos.tuning.result import ARRAY_OPTION, recorded_settings
 from gridemos.tuning.study import RAW
 from gridemos.verification.significance import MIN_DAYS

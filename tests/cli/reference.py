@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gridemos.cli.catalogue import COMMANDS
 from gridemos.cli.parser import spellings, usage
+from gridemos.cli.usage import COMMANDS
 
 PAGE = Path(__file__).parents[2] / "docs" / "commands.md"
 MARK = "<!-- Generated from here on by python -m tests.cli.reference -->\n"

@@ -9,13 +9,13 @@ import pytest
 
 import gridemos
 from gridemos.cli import flags, main
-from gridemos.cli.catalogue import COMMANDS
 from gridemos.cli.parser import parse
+from gridemos.cli.usage import COMMANDS
 from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.time.periods import over_period
 from gridemos.forecast import products
 from gridemos.model.options import DEFAULTS, FitOptions
-from gridemos.report.flags import as_words
+from gridemos.report.command_line import as_words
 from gridemos.tuning.tune import tune
 from gridemos.verification.verify import verify
 from tests.cli import reference

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gridemos import open_result
-from gridemos.cli import watching
+from gridemos.cli import monitoring as watching
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
 

@@ -15,7 +15,7 @@ from gridemos.errors import InputError
 from gridemos.io.write import write_many
 from gridemos.io.writing.durable import write_whole
 from gridemos.io.writing.targets import check_folder, writable_path
-from gridemos.report.flags import as_words
+from gridemos.report.command_line import as_words
 
 _FILES = ("forecast.nc", "observations.nc", "prediction.nc", "coefficients.nc", SCORES, REPORT)
 #: Holds a digest of each file that the demo made. It replaces no other.

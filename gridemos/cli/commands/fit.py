@@ -7,10 +7,10 @@ import xarray as xr
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
-from gridemos.cli.counting import runs_read
 from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
+from gridemos.cli.summary_counts import runs_read
 from gridemos.fit.training import fit
 from gridemos.model.specification import Specification
 

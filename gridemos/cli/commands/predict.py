@@ -3,10 +3,10 @@
 from gridemos.cli import flags
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
-from gridemos.cli.counting import runs_read
 from gridemos.cli.inputs import Inputs, at_runs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
+from gridemos.cli.summary_counts import runs_read
 from gridemos.cube.space.positions import is_grid, is_stations
 from gridemos.errors import InputError
 from gridemos.predict.prediction import predict

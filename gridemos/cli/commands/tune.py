@@ -12,7 +12,7 @@ from gridemos.cli.console import Console
 from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
-from gridemos.report.flags import as_words
+from gridemos.report.command_line import as_words
 from gridemos.tuning.result import recorded_settings
 from gridemos.tuning.tune import tune
 

@@ -9,7 +9,7 @@ from gridemos.cube.time.instants import Duration
 from gridemos.cube.time.periods import How, over_period
 
 
-class GeometryVerbs:
+class PairingVerbs:
     """Interpolation to stations, and reduction over periods."""
 
     _obj: xr.DataArray
