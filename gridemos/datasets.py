@@ -67,17 +67,19 @@ def synthetic_stations(
     """
     _require_counts(stations=stations)
     runs, times = _schedule(days, members, leads, runs_per_day, observation_step)
-    world = _World(seed, gaps, last_run=int(runs[0][-1]))
+    weather = _Weather(seed, gaps, last_run=int(runs[0][-1]))
     number = np.arange(stations)
-    north, east = (world.uniform(_Stream.POSITION, axis, number) for axis in (0, 1))
+    north, east = (weather.uniform(_Seed.POSITION, axis, number) for axis in (0, 1))
     cells = ((120 * north).astype(int), (120 * east).astype(int))
     identity = {"cf_role": "timeseries_id", "long_name": "station identifier"}
     coords = {
         "station": ("station", [f"S{n + 1:03d}" for n in number], identity),
         **_positions("station", np.round(50 + 6 * north, 3), "station", np.round(4 + 9 * east, 3)),
     }
-    forecast = world.forecast(runs[0], runs[1], runs[2], *cells, number)
-    return _label(forecast, world.observed(times, *cells, number), runs, times, ["station"], coords)
+    forecast = weather.forecast(runs[0], runs[1], runs[2], *cells, number)
+    return _label(
+        forecast, weather.observed(times, *cells, number), runs, times, ["station"], coords
+    )
 
 
 def synthetic_grid(
@@ -119,29 +121,29 @@ def synthetic_grid(
     if not 0 <= masked <= 1:
         raise InputError(f"masked is a share from 0 to 1, not {masked!r}.")
     runs, times = _schedule(days, members, leads, runs_per_day, observation_step)
-    world = _World(seed, gaps, last_run=int(runs[0][-1]))
+    weather = _Weather(seed, gaps, last_run=int(runs[0][-1]))
     space = {"latitude": np.arange(shape[0]), "longitude": np.arange(shape[1])}
     sizes = None if chunks is None else _chunk_sizes(chunks, [*_RUN_DIMS, *space])
 
     def on_grid(field: Callable, axes: dict[str, np.ndarray]) -> Any:
         return _evaluate(functools.partial(_on_grid, field, shape[1], masked), axes | space, sizes)
 
-    forecast = on_grid(world.forecast, dict(zip(_RUN_DIMS, runs, strict=True)))
-    observed = on_grid(world.observed, {"time": times})
+    forecast = on_grid(weather.forecast, dict(zip(_RUN_DIMS, runs, strict=True)))
+    observed = on_grid(weather.observed, {"time": times})
     latitude, longitude = np.linspace(50, 56, shape[0]), np.linspace(4, 13, shape[1])
     coords = _positions("latitude", latitude, "longitude", longitude)
     return _label(forecast, observed, runs, times, list(space), coords)
 
 
-class _Stream(IntEnum):
-    """Independent sources of chance."""
+class _Seed(IntEnum):
+    """Keys that give each random part of the data its own independent numbers."""
 
     POSITION = auto()
     SITE = auto()
     WEATHER = auto()
     GUSTS = auto()
     ERROR = auto()
-    DOUBT = auto()
+    UNCERTAINTY = auto()
     MEMBER = auto()
     LOST_MEMBER = auto()
     LOST_OBSERVATION = auto()
@@ -149,7 +151,7 @@ class _Stream(IntEnum):
 
 
 @functools.cache
-def _texture() -> np.ndarray:
+def _normal_field() -> np.ndarray:
     """A periodic standard normal field, tiled twice each way so that shifts need no modulo."""
     white = np.random.default_rng(0).standard_normal((2, _TILE, _TILE))
     wavenumber = np.hypot(np.fft.fftfreq(_TILE)[:, None], np.fft.rfftfreq(_TILE))
@@ -159,7 +161,7 @@ def _texture() -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _World:
+class _Weather:
     """Weather as a pure function of hour and place, so that any block can be made alone."""
 
     seed: int
@@ -179,30 +181,31 @@ class _World:
         """A spatially correlated normal field for each combination of keys; places come last."""
         down, right = np.divmod((self.uniform(*keys) * _TILE**2).astype(np.intp), _TILE)
         cells = rows % _TILE * 2 * _TILE + columns % _TILE
-        return _texture().take((down * 2 * _TILE + right)[..., None] + cells)
+        return _normal_field().take((down * 2 * _TILE + right)[..., None] + cells)
 
-    def weather(self, hours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def state(self, hours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The standardised wind: a moving blend of daily fields, and a daily cycle."""
         day = hours[..., None] // 24 + np.arange(-1, 3)
         weight = np.exp(-(((day - hours[..., None] / 24) / 0.9) ** 2))
         weight /= np.linalg.norm(weight, axis=-1, keepdims=True)
-        fields = self.field(rows, columns, _Stream.WEATHER, day)
+        fields = self.field(rows, columns, _Seed.WEATHER, day)
         blend = sum(weight[..., k, None] * fields[..., k, :] for k in range(day.shape[-1]))
         return blend + 0.25 * np.cos(np.pi * (hours[..., None] - 14) / 12)
 
     def exposure(self, site: np.ndarray) -> np.ndarray:
-        return 3.5 + 3.5 * self.uniform(_Stream.SITE, 0, site)
+        """The typical wind speed of each site, in m/s."""
+        return 3.5 + 3.5 * self.uniform(_Seed.SITE, 0, site)
 
     def observed(
         self, hours: np.ndarray, rows: np.ndarray, columns: np.ndarray, site: np.ndarray
     ) -> np.ndarray:
-        state = self.weather(hours, rows, columns)
-        state += 0.25 * self.field(rows * 37, columns * 41, _Stream.GUSTS, hours)
+        state = self.state(hours, rows, columns)
+        state += 0.25 * self.field(rows * 37, columns * 41, _Seed.GUSTS, hours)
         speed = _speed(state.astype(np.float32), self.exposure(site))
         speed[speed < _CALM] = 0
         if self.gaps:
-            speed[self.uniform(_Stream.LOST_OBSERVATION, hours[:, None], site) < 0.02] = np.nan
-            speed[self.uniform(_Stream.OUTAGE, hours[:, None] // 72, site) < 0.01] = np.nan
+            speed[self.uniform(_Seed.LOST_OBSERVATION, hours[:, None], site) < 0.02] = np.nan
+            speed[self.uniform(_Seed.OUTAGE, hours[:, None] // 72, site) < 0.01] = np.nan
         return speed
 
     def forecast(
@@ -214,27 +217,27 @@ class _World:
         columns: np.ndarray,
         site: np.ndarray,
     ) -> np.ndarray:
-        gain = self.exposure(site) * (0.8 + 0.6 * self.uniform(_Stream.SITE, 1, site))
-        offset = (0.1 + 0.8 * self.uniform(_Stream.SITE, 2, site)).astype(np.float32)
+        gain = self.exposure(site) * (0.8 + 0.6 * self.uniform(_Seed.SITE, 1, site))
+        offset = (0.1 + 0.8 * self.uniform(_Seed.SITE, 2, site)).astype(np.float32)
         perturbation = np.where(members == 0, 0.25, 0.65).astype(np.float32)[:, None]
         speed = np.empty((issued.size, leads.size, members.size, site.size), np.float32)
         # Several runs at once on small domains, one at a time on large ones to bound memory.
         batch = max(1, 2**20 // max(1, math.prod(speed.shape[1:])))
         for first in range(0, issued.size, batch):
             run = issued[first : first + batch, None]
-            doubt = np.exp(0.35 * self.field(rows, columns, _Stream.DOUBT, run, leads))
-            error = np.tanh((0.28 + leads[:, None] / 220) * doubt)
+            uncertainty = np.exp(0.35 * self.field(rows, columns, _Seed.UNCERTAINTY, run, leads))
+            error = np.tanh((0.28 + leads[:, None] / 220) * uncertainty)
             skill = np.sqrt(1 - error**2)
-            signal = skill * self.weather(run + leads, rows, columns)
-            signal += error * self.field(rows, columns, _Stream.ERROR, run, leads)
+            signal = skill * self.state(run + leads, rows, columns)
+            signal += error * self.field(rows, columns, _Seed.ERROR, run, leads)
             keys = (run[..., None], leads[:, None], members)
-            state = self.field(rows, columns, _Stream.MEMBER, *keys)
+            state = self.field(rows, columns, _Seed.MEMBER, *keys)
             state *= perturbation
             state *= error.astype(np.float32)[:, :, None]
             state += (skill * signal).astype(np.float32)[:, :, None]
             np.add(_speed(state, gain), offset, out=speed[first : first + batch])
         if self.gaps:
-            lost = self.uniform(_Stream.LOST_MEMBER, issued[:, None], members) < 0.01
+            lost = self.uniform(_Seed.LOST_MEMBER, issued[:, None], members) < 0.01
             lost &= members > 0
             lost[(issued % (53 * 24) == 17 * 24) & (issued != self.last_run)] = True
             speed.swapaxes(1, 2)[lost] = np.nan

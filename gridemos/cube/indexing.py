@@ -91,10 +91,10 @@ def regular_chunks(size: int, step: int) -> tuple[int, ...]:
 
 
 def part_length(size: int, parts: int, *, dividing: bool) -> int:
-    """The length of at least so many parts of a chunk.
+    """The length that splits a chunk of ``size`` into at least ``parts`` parts.
 
-    With ``dividing`` it divides the chunk if a few more parts allow that. The parts of chunks that
-    follow each other are then regular too.
+    With ``dividing``, up to half as many parts again are taken if that makes them all equal, so
+    that the parts of consecutive chunks stay regular, as Zarr needs.
     """
     even = (n for n in range(parts, parts * 3 // 2 + 1) if dividing and size % n == 0)
     return -(-size // next(even, parts))
@@ -122,12 +122,12 @@ def _parts(source: Chunks, cut: Chunks) -> list[_Part]:
     edges, parts = [_edges(sizes) for sizes in source], []
     for position, region in _blocks(cut):
         spans = list(zip(edges, region, strict=True))
-        holder = tuple(bisect.bisect(edge, span.start) - 1 for edge, span in spans)
+        chunk_index = tuple(bisect.bisect(edge, span.start) - 1 for edge, span in spans)
         within = tuple(
             slice(span.start - edge[chunk], span.stop - edge[chunk])
-            for (edge, span), chunk in zip(spans, holder, strict=True)
+            for (edge, span), chunk in zip(spans, chunk_index, strict=True)
         )
-        parts.append(_Part(position, holder, within))
+        parts.append(_Part(position, chunk_index, within))
     return parts
 
 
@@ -136,12 +136,14 @@ def _plan(indices: Sequence[np.ndarray], edges: list[np.ndarray]) -> dict[tuple[
     flat = np.stack([index.ravel() for index in indices])
     target = np.flatnonzero((flat >= 0).all(axis=0))
     flat = flat[:, target]
-    holder = [np.searchsorted(e, rows, "right") - 1 for e, rows in zip(edges, flat, strict=True)]
-    key = np.ravel_multi_index(holder, [edge.size - 1 for edge in edges])
+    chunk_index = [
+        np.searchsorted(e, rows, "right") - 1 for e, rows in zip(edges, flat, strict=True)
+    ]
+    key = np.ravel_multi_index(chunk_index, [edge.size - 1 for edge in edges])
     order = np.argsort(key, kind="stable")
     plan = {}
     for part in np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if order.size else ():
-        source = tuple(int(chunk[part[0]]) for chunk in holder)
+        source = tuple(int(chunk[part[0]]) for chunk in chunk_index)
         rows = tuple(flat[i, part] - edges[i][chunk] for i, chunk in enumerate(source))
         plan[source] = _Copy(rows, target[part])
     return plan

@@ -1,4 +1,8 @@
-"""Carry cell bounds on a DataArray, which has no room for their vertex dimension."""
+"""Carry CF cell bounds on a DataArray, which cannot have a coordinate with an extra dimension.
+
+Bounds are "folded" into one coordinate a vertex: ``time_bnds`` becomes ``time_bnds_0`` and
+``time_bnds_1``. They are unfolded again in a Dataset.
+"""
 
 import xarray as xr
 
@@ -34,13 +38,13 @@ def fold_bounds(dataset: xr.Dataset) -> xr.Dataset:
 def unfold_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """Rebuild CF bounds from folded vertices, and drop references to bounds that are gone."""
     folded: dict[tuple[str, str, int], dict[int, xr.Variable]] = {}
-    spent = []
+    vertex_names = []
     for key, coord in dataset.coords.variables.items():
         if VERTEX_ATTRIBUTE in coord.attrs:
             name, dim, index, count = coord.attrs[VERTEX_ATTRIBUTE].split()
             folded.setdefault((name, dim, int(count)), {})[int(index)] = coord
-            spent.append(key)
-    dataset = dataset.drop_vars(spent).copy(deep=False)
+            vertex_names.append(key)
+    dataset = dataset.drop_vars(vertex_names).copy(deep=False)
     referred_to = {_bounds_name(coord) for coord in dataset.coords.variables.values()}
     for (name, dim, count), vertices in folded.items():
         if len(vertices) == count and name in referred_to:

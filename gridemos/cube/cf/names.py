@@ -8,8 +8,10 @@ from typing import NamedTuple
 import dask.array as da
 import xarray as xr
 
+from gridemos.cube.remedies import by_set_axes
 from gridemos.errors import InputError
 
+#: Any xarray object.
 Labelled = xr.DataArray | xr.Dataset
 
 MEMBER_NAMES = (
@@ -59,7 +61,7 @@ def with_declared_coords(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def main_variable(dataset: xr.Dataset) -> xr.DataArray:
-    """The variable that spans the cases: one of the model's own, not one that a user added."""
+    """The largest of a result's parameters or coefficients. Variables that a user added lose."""
     dataset = with_declared_coords(dataset)
     prefixes = tuple(f"{family}_" for family in str(dataset.attrs.get("model")).split("-"))
     own = [name for name in dataset.data_vars if str(name).startswith(prefixes)]
@@ -67,7 +69,7 @@ def main_variable(dataset: xr.Dataset) -> xr.DataArray:
 
 
 def coordinate(obj: Labelled, name: object) -> xr.Variable:
-    """A coordinate alone, which is far cheaper to get than ``obj[name]``."""
+    """A coordinate without the other coordinates that make ``obj[name]`` slow to build."""
     return obj.coords.variables[name]
 
 
@@ -76,6 +78,7 @@ def _coords_where(obj: Labelled, test: Callable[[dict], bool]) -> list[str]:
 
 
 def with_standard_name(obj: Labelled, standard_name: str) -> list[str]:
+    """The coordinates that have this CF standard name."""
     return _coords_where(obj, lambda attrs: attrs.get("standard_name") == standard_name)
 
 
@@ -111,7 +114,9 @@ def find_member(obj: Labelled) -> str | None:
     if len(dims) > 1:
         raise InputError(
             f"Several dimensions look like ensemble members: {dims}. Stack them into one, or "
-            f"name one with .emos.set_axes(member=...)."
+            "name one with ",
+            by_set_axes(member=...),
+            ".",
         )
     scalars = [
         name
@@ -122,7 +127,10 @@ def find_member(obj: Labelled) -> str | None:
 
 
 def find_time_names(obj: Labelled) -> TimeNames:
-    """Which coordinates hold issue time, valid time and lead."""
+    """Which coordinates hold issue time, valid time and lead.
+
+    A "plain" time is one whose name, such as ``time`` or ``date``, does not say which it is.
+    """
     lead = _first(obj, with_standard_name(obj, "forecast_period"), _named(obj.coords, LEAD_NAMES))
     issue = _first(
         obj, with_standard_name(obj, "forecast_reference_time"), _named(obj.coords, ISSUE_NAMES)
@@ -222,7 +230,7 @@ def is_lazy(coord: xr.Variable) -> bool:
 
 
 def read_labels(coord: xr.Variable) -> xr.Variable:
-    """A coordinate in memory. Labels shape the graph, so lazy ones are read here and now."""
+    """A coordinate in memory. A lazy one is computed now, since building the graph needs it."""
     if not is_lazy(coord):
         return coord.to_base_variable()
     distributed = sys.modules.get("distributed")

@@ -1,11 +1,11 @@
-"""Write the roles of coordinates onto a cube as CF attributes."""
+"""Say which coordinates are members, times and leads, by giving them their CF standard names."""
 
 import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.names import find_time_names, with_standard_name
 from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Option
 
 
 def set_axes(
@@ -17,10 +17,10 @@ def set_axes(
     lead: object = None,
     lead_units: str | None = None,
 ) -> xr.DataArray:
-    """The cube with the given roles stamped on its coordinates as CF attributes."""
+    """The cube with standard names on the named coordinates. A date or a lead is added as one."""
     obj = obj.copy(deep=False)
     if member is not None:
-        obj = _stamp(obj, member, "realization", "member")
+        obj = _with_standard_name(obj, member, "realization", "member")
     if lead is not None and not _is_name(obj, lead):
         if isinstance(lead, str) and lead[:1].isalpha() and not lead.startswith("P"):
             raise _unknown_name(obj, lead, "lead")
@@ -30,12 +30,15 @@ def set_axes(
             valid_time = plain
         obj = obj.assign_coords({lead: duration})
     if lead is not None:
-        obj = _stamp(obj, str(lead), "forecast_period", "lead")
+        obj = _with_standard_name(obj, str(lead), "forecast_period", "lead")
     if lead_units is not None:
         name = find_time_names(obj).lead
         if name is None or obj[name].dtype.kind == "m":
             raise InputError(
-                "lead_units is for a lead that holds plain numbers; name it with lead=."
+                Either("lead_units", "A unit"),
+                " is for a lead that holds plain numbers; name it with ",
+                Option("lead", ...),
+                ".",
             )
         obj = obj.assign_coords({name: obj[name].variable.copy(deep=False)})
         obj[name].attrs["units"] = lead_units
@@ -47,15 +50,15 @@ def set_axes(
         if value is not None and not _is_name(obj, value):
             obj, value = _assign_date(obj, value, standard_name, option), standard_name
         if value is not None:
-            obj = _stamp(obj, str(value), standard_name, option)
+            obj = _with_standard_name(obj, str(value), standard_name, option)
     return obj
 
 
 def stamp_times(obj: xr.DataArray) -> xr.DataArray:
-    """Write down the time roles that were inferred, so that they survive a selection."""
+    """Give times and leads their standard names, so that they are still known after a selection."""
     names = find_time_names(obj)
-    roles = zip(names, ("forecast_reference_time", "time", "forecast_period"), strict=False)
-    if all(with_standard_name(obj, role) == [name] for name, role in roles if name):
+    wanted = zip(names, ("forecast_reference_time", "time", "forecast_period"), strict=False)
+    if all(with_standard_name(obj, standard) == [name] for name, standard in wanted if name):
         return obj
     return set_axes(obj, issue_time=names.issue, valid_time=names.valid, lead=names.lead)
 
@@ -67,14 +70,16 @@ def _is_name(obj: xr.DataArray, value: object) -> bool:
 def _unknown_name(obj: xr.DataArray, value: object, option: str) -> InputError:
     present = list(dict.fromkeys([*obj.dims, *obj.coords]))
     return InputError(
-        f"{option}={value!r} is none of the cube's coordinates: choose from {present}."
+        Option(option, value), f" is none of the cube's coordinates: choose from {present}."
     )
 
 
 def _lead_name(obj: xr.DataArray) -> str:
     name = find_time_names(obj).lead or "forecast_period"
     if name in obj.coords and obj[name].ndim:
-        raise InputError(f"The cube already has several leads in {name!r}; give lead={name!r}.")
+        raise InputError(
+            f"The cube already has several leads in {name!r}; give ", Option("lead", name), "."
+        )
     return name
 
 
@@ -84,11 +89,15 @@ def _assign_date(obj: xr.DataArray, value: object, name: str, option: str) -> xr
     except InputError:
         raise _unknown_name(obj, value, option) from None
     if name in obj.dims:
-        raise InputError(f"The cube already has a dimension {name!r}; give {option}={name!r}.")
+        raise InputError(
+            f"The cube already has a dimension {name!r}; give ", Option(option, name), "."
+        )
     return obj.assign_coords({name: instant})
 
 
-def _stamp(obj: xr.DataArray, name: str, standard_name: str, option: str) -> xr.DataArray:
+def _with_standard_name(
+    obj: xr.DataArray, name: str, standard_name: str, option: str
+) -> xr.DataArray:
     if not _is_name(obj, name):
         raise _unknown_name(obj, name, option)
     if name not in obj.coords:

@@ -9,14 +9,15 @@ import xarray as xr
 
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.names import Labelled
-from gridemos.errors import InputError, warn
+from gridemos.cube.remedies import SET_UNITS
+from gridemos.errors import Either, InputError, Option, warn
 
 _SPEED = "m s-1"
 _METRES = [length + plural for length in ("meter", "metre") for plural in ("", "s")]
 _CELSIUS = ["c", "degc", "degreec", "degreesc", "°c", "ºc", "℃", "celsius"]
 
-# CF spelling: what people write for it, in lower case without spaces or underscores. Read
-# literally, several mean something else: ms-1 is per millisecond, C a coulomb, mb a millibarn.
+# Each CF unit with what people write for it, in lower case without spaces or underscores. pint
+# would misread several: to it ms-1 is per millisecond, C a coulomb and mb a millibarn.
 _SPELLINGS = {
     _SPEED: [
         *("ms-1", "m/s", "m/sec", "msec-1", "mps"),
@@ -40,7 +41,7 @@ _CF_SPELLING = {alias: units for units, aliases in _SPELLINGS.items() for alias 
 _NOT_STATED = {"", "unknown", "none", "nounit", "?", "-", "~", "n/a"}
 _SUPERSCRIPTS = str.maketrans("⁻−⁰¹²³·", "--0123 ")
 _TERM = re.compile(r"\s*(/|per\s)?[\s.*]*([^\W\d]+|%)([+-]?\d+)?")
-# The size of one degree, which is what a product or a power of these units is made of.
+# Products and powers of temperatures have no offset, so degC squared is written K2.
 _DEGREE = {"degC": "K", "degF": "degR"}
 _COMPONENT = re.compile(
     r"(east|north|west|south|up|down)ward|zonal|meridional|component|vertical velocity"
@@ -87,7 +88,7 @@ def is_speed(units: str | None) -> bool:
 
 
 def describing_words(obj: Labelled) -> str:
-    """The most reliable name of the quantity, as lower-case words."""
+    """The standard name (or else the long name) and the variable's name, as lower-case words."""
     quantity = quantity_of(obj)
     names = [quantity.standard_name or quantity.long_name, quantity.name]
     return " ".join(filter(None, names)).lower().replace("_", " ")
@@ -116,22 +117,26 @@ def convert(array: xr.DataArray, units: str | None) -> xr.DataArray:
         return array
     if source is None:
         warn(
-            f"No units are stated for {subject}, so {units} is assumed. "
-            'Set attrs["units"] to confirm or correct this.'
+            f"No units are stated for {subject}, so {units} is assumed. ",
+            SET_UNITS,
+            " to confirm or correct this.",
         )
         return array.assign_attrs(units=units)
     if target is None:
         warn(
             f"The units of {subject} are {source}, but what it is paired with states none, so the "
-            'same is assumed. Set attrs["units"] on the forecast to confirm or correct this.'
+            "same is assumed. ",
+            Either('Set attrs["units"] on', ("Give ", Option("units"), " for")),
+            " the forecast to confirm or correct this.",
         )
         return array
     change = conversion(source, target)
     if change is None:
         raise InputError(
             f"Cannot convert {subject} from {array.attrs['units']!r} to {units!r}. Check that both "
-            'sides hold the same quantity, and correct attrs["units"] if it is wrong '
-            "(for example m s-1, knots, km/h, mph, K, degC, hPa)."
+            "sides hold the same quantity, and correct ",
+            Either('attrs["units"]', "the units attribute"),
+            " if it is wrong (for example m s-1, knots, km/h, mph, K, degC, hPa).",
         )
     if change == (1.0, 0.0):
         return array if array.attrs["units"] == units else array.assign_attrs(units=units)
@@ -187,7 +192,7 @@ def _join(terms: dict[str, int]) -> str:
 
 @functools.cache
 def _registry() -> Any:
-    # Building it takes most of a second, so data in SI units never comes here.
+    # pint's registry takes most of a second to build, so `_conversion` avoids it for SI units.
     import pint
 
     return pint.UnitRegistry()

@@ -1,4 +1,4 @@
-"""Tell measurements from the codes that stand for missing ones."""
+"""The values that a quantity can take, and the codes such as -999 that stand for missing ones."""
 
 import re
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from gridemos.cube.cf.units import (
     is_speed,
     stated,
 )
+from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, warn
 
-#: Marks members drawn from a predictive distribution. A negative one is then real, as under a GEV.
+#: The attribute of members drawn from a predictive distribution. A GEV can draw negative speeds.
 DRAWN_FROM = "emos_model"
 
 _Range = tuple[float, float]
@@ -37,6 +38,7 @@ _CODES = (
 )
 _WIND = re.compile(r"wind|gust|\b(ws|wspd|ff|si|fg|10si|10fg)\d*m?\b")
 _NOT_A_SPEED = re.compile(r"direction|\bdir\b|power|energy|stress|\brun\b")
+# Quantities in K or Pa that do not keep to the range of air temperature or surface pressure.
 _UNUSUAL = re.compile(
     r"potential|brightness|spread|depression|range|vapou?r|partial|cloud|pause|stress"
 )
@@ -53,7 +55,7 @@ def largest_magnitude(obj: Labelled) -> float:
 
 
 def has_physical_range(obj: Labelled) -> bool:
-    """Whether ``valid_range`` alone keeps sentinels out. If not, use ``mask_implausible``."""
+    """Whether `valid_range` alone keeps out codes such as -999. If not, use `mask_implausible`."""
     return _physical_range(obj) is not None
 
 
@@ -65,7 +67,7 @@ def implausible(array: xr.DataArray) -> xr.DataArray:
 
 
 def mask_implausible(array: xr.DataArray) -> xr.DataArray:
-    """``array`` with NaN for sentinels and for values outside the physical range, lazily.
+    """``array`` with NaN for missing-value codes and for values outside the physical range, lazily.
 
     Where there are none, the result may share its memory with ``array``.
     """
@@ -80,7 +82,10 @@ def masking_for(obj: Labelled) -> Callable[[np.ndarray], np.ndarray]:
 def warn_of_implausible(
     array: xr.DataArray, what: str, *, nonnegative: bool = False, by_range: bool = False
 ) -> None:
-    """Say how many values count as missing, ``by_range`` alone or not. Lazy data is not read."""
+    """Say how many values count as missing. Lazy data is not read.
+
+    With ``by_range``, missing-value codes that lie inside the valid range are not counted.
+    """
     if array.chunks is not None or array.dtype.kind not in "iuf" or not array.size:
         return
     (low, high), codes, values = valid_range(array), () if by_range else _codes(array), array.values
@@ -99,8 +104,9 @@ def warn_of_implausible(
 def _apply(function: Callable, array: xr.DataArray, dtype: np.dtype) -> xr.DataArray:
     if array.dtype.kind not in "iuf":
         raise InputError(
-            f"{array.name or 'The data'} holds {array.dtype} values, not numbers. Convert it with "
-            ".astype(float), or select another variable."
+            f"{array.name or 'The data'} holds {array.dtype} values, not numbers. Convert it with ",
+            by_xarray(".astype(float)"),
+            ", or select another variable.",
         )
     block = partial(function, limits=valid_range(array), codes=_codes(array))
     data = array.data
@@ -114,7 +120,7 @@ def _apply(function: Callable, array: xr.DataArray, dtype: np.dtype) -> xr.DataA
 
 
 def _surely_plausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> bool:
-    """Judged by the extremes alone, which is quick."""
+    """Whether the lowest and highest value rule out any implausible one, which is quick to tell."""
     least, most = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     near = any(least - 1 - 1e-6 * abs(code) < code < most + 1 + 1e-6 * abs(code) for code in codes)
     return limits[0] <= least and most <= limits[1] and not near
@@ -125,7 +131,7 @@ def _is_implausible(values: np.ndarray, limits: _Range, codes: tuple[float, ...]
     values = np.asarray(values, np.result_type(values, np.float32))
     flags = np.asarray((values < limits[0]) | (values > limits[1]))
     if codes:
-        # Codes are far from zero, so few values need the closer look.
+        # Every code is far from zero, so only large values are compared with each code.
         suspect = np.abs(values) >= 0.99 * min(map(abs, codes))
         suspects = values[suspect]
         hit = flags[suspect]
@@ -143,7 +149,7 @@ def _masked(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.
 
 
 def _codes(obj: Labelled) -> tuple[float, ...]:
-    """Sentinels that lie inside the valid range."""
+    """Missing-value codes that lie inside the valid range."""
     units = stated(quantity_of(obj).units)
     if not has_physical_range(obj):
         return _CODES

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridemos.cube.cf.names import Labelled
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import (
     GridAxis,
     Projection,
@@ -24,7 +25,7 @@ from gridemos.errors import InputError
 _ROUNDING = 2 * float(np.finfo("f4").eps)
 _ROUNDING_KM = 0.01  # of a single-precision longitude
 
-#: The rows of a side that has a single value.
+#: The `Match.rows` of a source that has a single value.
 FIRST = np.zeros(1, int)
 
 
@@ -74,8 +75,9 @@ def match_grids(
     if matches is None:
         raise InputError(
             f"The forecast and the {what} are on different grids: {reason}. The forecast has "
-            f"{_describe(wanted)}; the {what} {_describe(own)}. Cut both to the same points with "
-            ".sel(...), or regrid one to the other, for example with .interp_like(...)."
+            f"{_describe(wanted)}; the {what} {_describe(own)}. Cut both to the same points with ",
+            by_xarray(".sel(...)"),
+            ", or regrid one to the other, for example with .interp_like(...).",
         )
     return matches
 
@@ -83,11 +85,11 @@ def match_grids(
 def check_same_cut(source: Labelled, like: Labelled, what: str, *, geographic: bool) -> None:
     """Refuse two different rows, columns or points that were selected from grids.
 
-    A scalar latitude or longitude counts only if ``geographic``: a site has those too.
+    A scalar latitude or longitude counts only if ``geographic``, since a station has them too.
     """
-    own = _cuts(source)
-    for a, b in itertools.product(own, _cuts(like) if own else []):
-        same_kind = (a.role, a.geographic) == (b.role, b.geographic)
+    own = _selected_axes(source)
+    for a, b in itertools.product(own, _selected_axes(like) if own else []):
+        same_kind = (a.xy, a.geographic) == (b.xy, b.geographic)
         if same_kind and (geographic or not a.geographic) and _match_axes([a], [b]) is None:
             raise InputError(
                 f"The forecast was selected at {_describe([b])} and the {what} at "
@@ -95,16 +97,16 @@ def check_same_cut(source: Labelled, like: Labelled, what: str, *, geographic: b
             )
 
 
-def _cuts(obj: Labelled) -> list[GridAxis]:
+def _selected_axes(obj: Labelled) -> list[GridAxis]:
     scalars = (grid_axis(obj, str(name)) for name in obj.coords if is_scalar(obj, name))
-    return [axis for axis in scalars if axis.role]
+    return [axis for axis in scalars if axis.xy]
 
 
 def _in_order_of(own: list[GridAxis], wanted: list[GridAxis]) -> list[GridAxis]:
     def likeness(order: tuple[GridAxis, ...]) -> tuple[int, ...]:
         pairs = list(zip(order, wanted, strict=True))
         return (
-            sum(a.role is not None and a.role == b.role for a, b in pairs),
+            sum(a.xy is not None and a.xy == b.xy for a, b in pairs),
             sum(a.dim == b.dim for a, b in pairs),
             sum(a.size == b.size for a, b in pairs),
         )
@@ -119,7 +121,7 @@ def _comparable(a: GridAxis, b: GridAxis) -> bool:
 def _axes_decide(
     source: Labelled, like: Labelled, own: list[GridAxis], wanted: list[GridAxis]
 ) -> bool:
-    """Axes fix the positions if they are geographic or mapped, or if nothing else does."""
+    """Whether to compare axes, not positions: they are geographic or mapped, or all there is."""
     if all(axis.geographic for axis in wanted) or (mapping_attrs(source) and mapping_attrs(like)):
         return True
     return any(
@@ -152,7 +154,7 @@ def _same_mapping(source: Labelled, like: Labelled, axes: list[GridAxis]) -> boo
         return True
     if a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a):
         return True
-    ends = {axis.role: axis.values[[0, -1]] for axis in axes if axis.values is not None}
+    ends = {axis.xy: axis.values[[0, -1]] for axis in axes if axis.values is not None}
     if set(ends) != {"x", "y"}:
         return False
     corners = [
@@ -165,11 +167,11 @@ def _same_mapping(source: Labelled, like: Labelled, axes: list[GridAxis]) -> boo
 def _match_positions(
     source: Labelled, own: list[GridAxis], like: Labelled, wanted: list[GridAxis]
 ) -> list[Match] | None:
-    """Match curvilinear and unstructured grids by latitude and longitude, bare ones by size."""
+    """Match curvilinear and unstructured grids by latitude and longitude, others by size."""
     here = positions(source, tuple(axis.dim for axis in own))
     there = positions(like, tuple(axis.dim for axis in wanted))
     if here is None or there is None:
-        return _match_bare(own, wanted)
+        return _match_without_positions(own, wanted)
     points, targets = unit_vectors(*here), unit_vectors(*there)
     for order in itertools.permutations(range(len(own))):
         turned = points.transpose(*order, len(own))
@@ -188,7 +190,7 @@ def _match_positions(
     return None
 
 
-def _match_bare(own: list[GridAxis], wanted: list[GridAxis]) -> list[Match] | None:
+def _match_without_positions(own: list[GridAxis], wanted: list[GridAxis]) -> list[Match] | None:
     matches = []
     for a, b in zip(own, wanted, strict=True):
         if a.values is not None and b.values is not None:

@@ -10,6 +10,7 @@ from gridemos.cube.cf.names import Labelled, find_latitude, find_longitude
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import (
     Projection,
     grid_axis,
@@ -21,7 +22,7 @@ from gridemos.cube.space.positions import (
 )
 from gridemos.cube.space.station_matching import few, sites_of
 from gridemos.cube.space.stencils import Stencil, on_axes, on_curvilinear, on_mesh
-from gridemos.errors import InputError, warn
+from gridemos.errors import Either, InputError, Option, warn
 
 Method = Literal["bilinear", "nearest"]
 
@@ -33,7 +34,10 @@ def at_stations(
 ) -> xr.DataArray:
     """``forecast`` at the positions of ``stations``, on their dimension and with their labels."""
     if method not in ("bilinear", "nearest"):
-        raise InputError(f"method is 'bilinear' or 'nearest', not {method!r}.")
+        raise InputError(
+            Either("method", Option("interpolation_method")),
+            f" is 'bilinear' or 'nearest', not {method!r}.",
+        )
     if not isinstance(forecast, xr.DataArray):
         raise InputError("at_stations takes one variable. Interpolate members, then calibrate.")
     stations = _with_position_coords(stations)
@@ -77,17 +81,17 @@ def at_stations(
             and not str(key).startswith("GRIB_")
         },
     )
-    describing = (find_latitude(stations), find_longitude(stations), *sites.ids)
-    labelling = {
+    identifying = (find_latitude(stations), find_longitude(stations), *sites.ids)
+    station_coords = {
         name: coord
         for name, coord in stations.coords.variables.items()
-        if coord.dims == station_dims and (station_dims or name in describing)
+        if coord.dims == station_dims and (station_dims or name in identifying)
     }
     # Positions that were repeated along time become plain station coordinates.
-    for name, degrees in zip(describing, (latitude, longitude), strict=False):
+    for name, degrees in zip(identifying, (latitude, longitude), strict=False):
         shaped = degrees if station_dims else degrees[0]
-        labelling.setdefault(name, xr.Variable(station_dims, shaped, stations[name].attrs))
-    return result.assign_coords(labelling)
+        station_coords.setdefault(name, xr.Variable(station_dims, shaped, stations[name].attrs))
+    return result.assign_coords(station_coords)
 
 
 def _with_position_coords(stations: Labelled) -> Labelled:
@@ -108,15 +112,21 @@ def _station_positions(stations: Labelled) -> tuple[tuple[str, ...], np.ndarray,
     names = find_latitude(stations), find_longitude(stations)
     if names[0] is None or names[1] is None:
         raise InputError(
-            f"The stations have no latitude and longitude among {list(stations.coords)}. Add "
-            "them with .assign_coords(latitude=('station', ...), longitude=('station', ...))."
+            f"The stations have no latitude and longitude among {list(stations.coords)}. ",
+            Either(
+                "Add them with .assign_coords(latitude=('station', ...), "
+                "longitude=('station', ...)).",
+                "Give the observations a latitude and a longitude, as columns or coordinates.",
+            ),
         )
     dims = space_of(stations[names[0]] + stations[names[1]])[1]
     degrees = stated_positions(stations, dims)
     if len(dims) > 1 or degrees is None:
         raise InputError(
             f"The stations span {dims}, which is a grid. at_stations takes a list of stations; "
-            "regrid with .interp_like(...) instead."
+            "regrid with ",
+            by_xarray(".interp_like(...)"),
+            " instead.",
         )
     return dims, degrees[0].ravel(), degrees[1].ravel()
 
@@ -130,45 +140,50 @@ def _stencil(
     nearest: bool,
 ) -> Stencil:
     axes = [grid_axis(forecast, dim) for dim in grid]
-    has_axes = {axis.role for axis in axes if axis.values is not None} == {"x", "y"}
+    has_axes = {axis.xy for axis in axes if axis.values is not None} == {"x", "y"}
     if has_axes and all(axis.geographic for axis in axes):
-        targets = [latitude if axis.role == "y" else longitude for axis in axes]
+        targets = [latitude if axis.xy == "y" else longitude for axis in axes]
         return on_axes(axes, targets, nearest=nearest)
-    # Stated positions come first: they hold even where the mapping's Earth shape is left out.
+    # Latitude and longitude are preferred to the grid mapping, which may omit the Earth's shape.
     if (degrees := stated_positions(forecast, grid)) is not None:
         points, vectors = unit_vectors(*degrees), unit_vectors(latitude, longitude)
         if len(grid) == 2:
             return on_curvilinear(points, vectors, nearest=nearest)
         if not nearest:
             warn(
-                "The grid is unstructured, so each station takes its nearest point. "
-                "Pass method='nearest' to confirm this."
+                "The grid is unstructured, so each station takes its nearest point. Pass ",
+                Either(Option("method", "nearest"), Option("interpolation_method", "nearest")),
+                " to confirm this.",
             )
         return on_mesh(points, vectors)
     mapping = mapping_attrs(forecast)
     if has_axes and mapping:
         y, x = Projection(mapping).to_grid(latitude, longitude)
-        return on_axes(axes, [y if axis.role == "y" else x for axis in axes], nearest=nearest)
+        return on_axes(axes, [y if axis.xy == "y" else x for axis in axes], nearest=nearest)
     raise InputError(
         f"Cannot tell where the grid {grid} lies: it has no latitude and longitude, nor axes with "
-        "a grid mapping. Open the file with gridemos.open_forecast, or in xarray with "
-        "decode_coords='all', which keeps the mapping with the variable."
+        "a grid mapping.",
+        Either(
+            " Open the file with gridemos.open_forecast, or in xarray with "
+            "decode_coords='all', which keeps the mapping with the variable.",
+            "",
+        ),
     )
 
 
 def _weighted_sum(
     forecast: xr.DataArray, others: list, grid: tuple[str, ...], stencil: Stencil
 ) -> Array:
-    """Stations last. A missing point that has weight makes its station NaN."""
+    """The values with stations last. A missing grid point that has weight gives NaN."""
     indices, weights = stencil
     heaviest = np.take_along_axis(indices, weights.argmax(axis=1)[None, :, None], axis=2)
-    # A point of no weight must not pass its NaN on, so the heaviest one stands in for it.
+    # NaN times zero is NaN, so points of no weight are replaced by the one of most weight.
     indices = np.where(weights > _NEGLIGIBLE_WEIGHT, indices, heaviest)
     indices = np.where(np.isnan(weights), -1, indices)
     data = forecast.variable.transpose(*others, *grid).data
     dtype = data.dtype if data.dtype.kind == "f" else np.dtype("f8")
     points = _gather(data.astype(dtype, copy=False), indices, axis=len(others))
-    # A sentinel with a small weight would pass for a real value afterwards.
+    # A code such as -999 times a small weight would look like a real value, so mask first.
     points = mask_implausible(xr.DataArray(points, attrs=forecast.attrs).rename(forecast.name)).data
     return (points * weights).sum(axis=-1).astype(dtype)
 
@@ -179,13 +194,13 @@ def _gather(data: Array, indices: np.ndarray, axis: int) -> Array:
     if not hasattr(data, "dask") or not used.any():
         return take_blocks(data, list(indices), axis=axis)
     wanted = indices[:, used]
-    holders = [
+    chunk_by_axis = [
         np.searchsorted(np.cumsum(sizes), rows, "right")
         for sizes, rows in zip(data.chunks[axis:], wanted, strict=True)
     ]
-    holder = np.ravel_multi_index(holders, data.numblocks[axis:])
-    order = np.argsort(holder, kind="stable")
-    counts = tuple(np.unique(holder, return_counts=True)[1].tolist())
+    chunk = np.ravel_multi_index(chunk_by_axis, data.numblocks[axis:])
+    order = np.argsort(chunk, kind="stable")
+    counts = tuple(np.unique(chunk, return_counts=True)[1].tolist())
     by_chunk = take_blocks(data, list(wanted[:, order]), (counts,), axis=axis)
     rows = np.full(used.shape, -1)
     rows[used] = np.argsort(order)

@@ -6,17 +6,19 @@ import numpy as np
 
 from gridemos.cube.cf.names import Labelled, is_vertical
 from gridemos.cube.cf.units import conversion, stated
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.grids import FIRST, Match, match_values
 from gridemos.cube.space.positions import Dims, is_scalar
 from gridemos.cube.space.station_matching import few
 from gridemos.errors import InputError, warn
 
-#: The one kind of field that is not expected to hold for every level or location.
+#: As ``what``, this asks for stricter matching: a predictor may serve all levels and locations,
+#: but observations belong to one.
 OBSERVATIONS = "observations"
 
 
 def match_extra(source: Labelled, own: Dims, like: Labelled, dims: Dims, what: str) -> list[Match]:
-    """Heights and the like: by label, where a scalar coordinate counts as one label."""
+    """Match heights and the like by label. A scalar coordinate counts as one label."""
     spare = [dim for dim in own if dim not in dims and not is_scalar(like, dim)]
     lacking = [dim for dim in dims if dim not in own and not is_scalar(source, dim)]
     pairs = [(dim, dim) for dim in dict.fromkeys(own + dims) if dim not in spare + lacking]
@@ -34,13 +36,17 @@ def match_extra(source: Labelled, own: Dims, like: Labelled, dims: Dims, what: s
         if source.sizes[dim] > 1:
             raise InputError(
                 f"The {what} have a dimension {dim!r} of length {source.sizes[dim]} that the "
-                f"forecast lacks. Select one value, for example with .isel({dim}=0)."
+                "forecast lacks. Select one value, for example with ",
+                by_xarray(f".isel({dim}=0)"),
+                ".",
             )
     for dim in lacking:
         if like.sizes[dim] > 1 and what == OBSERVATIONS:
             warn(
                 f"The {what} have no dimension {dim!r}, so the same values are used for all "
-                f"{like.sizes[dim]} of the forecast. Select one with .sel({dim}=...) if not meant."
+                f"{like.sizes[dim]} of the forecast. Select one with ",
+                by_xarray(f".sel({dim}=...)"),
+                " if not meant.",
             )
     matches = [_match_levels(source, a, like, b, what) for a, b in pairs]
     return matches + [Match(dim, None, FIRST) for dim in spare]
@@ -69,7 +75,9 @@ def _match_levels(source: Labelled, own: str, like: Labelled, name: str, what: s
         if size != wanted_size:
             raise InputError(
                 f"{name!r} has length {wanted_size} in the forecast and {size} in the {what}, and "
-                "no labels on both sides to match by. Label it with .assign_coords(...)."
+                "no labels on both sides to match by. Label it with ",
+                by_xarray(".assign_coords(...)"),
+                ".",
             )
         return Match(*dims, np.arange(size))
     labels, wanted = np.ravel(source[own]), np.ravel(like[name])

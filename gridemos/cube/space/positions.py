@@ -13,6 +13,7 @@ from gridemos.cube.cf import names
 from gridemos.cube.cf.metadata import grid_mapping_of
 from gridemos.cube.cf.names import Labelled, coordinate, find_latitude, find_longitude, read_labels
 from gridemos.cube.cf.units import conversion, stated
+from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
@@ -37,10 +38,14 @@ class GridAxis:
 
     dim: str
     size: int
-    role: str | None  # "x" or "y"
+    xy: str | None  # "x" or "y"
     values: np.ndarray | None
     geographic: bool
     cyclic: bool  # a longitude, true or rotated
+
+    @property
+    def role(self) -> str | None:
+        return self.xy
 
 
 def is_scalar(obj: Labelled, name: Hashable) -> bool:
@@ -55,7 +60,7 @@ def space_of(obj: Labelled, ignore: Any = ()) -> tuple[tuple[str, ...], tuple[st
     other |= {dim for name in times for dim in coordinate(obj, name).dims}
     dims = list(obj.dims)
     if isinstance(obj, xr.Dataset):
-        # Vertices and lists of coefficients belong to some variables only.
+        # A dimension that only some variables have is a vertex or a list of coefficients.
         arrays = [array for array in obj.data_vars.values() if array.ndim]
         in_order = sorted(arrays, key=lambda array: -array.ndim)
         dims = [
@@ -67,7 +72,7 @@ def space_of(obj: Labelled, ignore: Any = ()) -> tuple[tuple[str, ...], tuple[st
 
 
 def _looks_horizontal(obj: Labelled, dim: object) -> bool:
-    # Beside a dimension that surely is a location, only recognised ones count as such.
+    # `split_space` takes any dimension for a location unless it sees a real one, such as station.
     return dim in names.split_space(obj, [dim, "station"])[1]
 
 
@@ -79,11 +84,8 @@ def spans_grid(obj: Labelled, dims: tuple[str, ...]) -> bool:
         return False
     axis = grid_axis(obj, dims[0])
     is_mesh = bool(_MESH_DIMS.match(dims[0])) or "GRIB_gridType" in obj.attrs
-    return is_mesh or axis.geographic or (axis.role is not None and _is_real(axis.values))
-
-
-def _is_real(values: np.ndarray | None) -> bool:
-    return values is not None and values.dtype.kind == "f"
+    has_floats = axis.values is not None and axis.values.dtype.kind == "f"
+    return is_mesh or axis.geographic or (axis.xy is not None and has_floats)
 
 
 def is_grid(obj: Labelled) -> bool:
@@ -98,35 +100,35 @@ def is_stations(obj: Labelled) -> bool:
 
 
 def grid_axis(obj: Labelled, dim: str) -> GridAxis:
-    """What a dimension says about its direction and its points."""
+    """Whether a dimension is x or y, and its points."""
     size = obj.sizes.get(dim, 1)
     latitude, longitude = find_latitude(obj), find_longitude(obj)
-    for role, name, other in (("y", latitude, longitude), ("x", longitude, latitude)):
+    for xy, name, other in (("y", latitude, longitude), ("x", longitude, latitude)):
         along = name is not None and (name == dim or coordinate(obj, name).dims == (dim,))
         if along and (other is None or dim not in coordinate(obj, other).dims):
             return GridAxis(
                 dim,
                 size,
-                role,
+                xy,
                 np.ravel(read_labels(coordinate(obj, name))).astype("f8"),
                 True,
-                role == "x",
+                xy == "x",
             )
     attrs = coordinate(obj, dim).attrs if dim in obj.coords else {}
     standard_name = attrs.get("standard_name")
-    stated_roles = [
-        role
-        for role, standard_names in _AXIS_STANDARD_NAMES.items()
-        if standard_name in standard_names or attrs.get("axis") == role.upper()
+    declared = [
+        xy
+        for xy, standard_names in _AXIS_STANDARD_NAMES.items()
+        if standard_name in standard_names or attrs.get("axis") == xy.upper()
     ]
-    roles = stated_roles or [role for role, usual in _AXIS_NAMES.items() if usual.match(dim)]
+    found = declared or [xy for xy, usual in _AXIS_NAMES.items() if usual.match(dim)]
     values = np.ravel(coordinate(obj, dim).values) if dim in obj.coords else None
     units = stated(attrs.get("units"))
-    if values is not None and roles and units and not units.lower().startswith("deg"):
+    if values is not None and found and units and not units.lower().startswith("deg"):
         change = conversion(units, "m")
         values = values.astype("f8") * change[0] if change else values
     cyclic = standard_name == "grid_longitude" or dim == "rlon"
-    return GridAxis(dim, size, roles[0] if roles else None, values, False, cyclic)
+    return GridAxis(dim, size, found[0] if found else None, values, False, cyclic)
 
 
 def mapping_attrs(obj: Labelled) -> dict[str, Any] | None:
@@ -195,7 +197,7 @@ def positions(obj: Labelled, dims: tuple[str, ...]) -> tuple[np.ndarray, ...] | 
     """Latitude and longitude shaped like ``dims``, worked out from the grid mapping if need be."""
     if (degrees := stated_positions(obj, dims)) is not None:
         return degrees
-    axes = {axis.role: axis for axis in (grid_axis(obj, dim) for dim in dims)}
+    axes = {axis.xy: axis for axis in (grid_axis(obj, dim) for dim in dims)}
     mapping = mapping_attrs(obj)
     if mapping is None or len(dims) != 2 or set(axes) != {"x", "y"}:
         return None
@@ -215,7 +217,7 @@ def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 
 
 def distance_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The great-circle distance between unit vectors."""
+    """The great-circle distance between unit vectors: 2 R arcsin(chord / 2)."""
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.linalg.norm(a - b, axis=-1) / 2, 1))
 
 
@@ -243,7 +245,9 @@ def nearest_locations(source: Labelled, like: Labelled, k: int = 1) -> np.ndarra
         if degrees is None:
             raise InputError(
                 f"Finding neighbours needs latitude and longitude, but the coordinates are "
-                f"{list(obj.coords)}. Add them with .assign_coords(latitude=..., longitude=...)."
+                f"{list(obj.coords)}. Add them with ",
+                by_xarray(".assign_coords(latitude=..., longitude=...)"),
+                ".",
             )
         vectors.append(unit_vectors(*degrees).reshape(-1, 3))
     return nearest_points(vectors[0], vectors[1], k)

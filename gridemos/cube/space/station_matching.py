@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gridemos.cube.cf.names import Labelled
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import (
     distance_km,
     nearest_points,
@@ -38,8 +39,8 @@ class Sites:
 
     size: int
     ids: dict[str, np.ndarray]  # best first
-    counter: tuple[str, np.ndarray] | None  # a dimension's labels that may only count
-    vectors: np.ndarray | None
+    counter: tuple[str, np.ndarray] | None  # the dimension's labels, if just 0, 1, 2, ...
+    vectors: np.ndarray | None  # positions as unit vectors
 
     @property
     def labels(self) -> Labels:
@@ -55,15 +56,15 @@ def sites_of(obj: Labelled, dims: tuple[str, ...]) -> Sites:
         name = str(key)
         if not set(coord.dims) <= set(dims) or (dims and not coord.dims):
             continue
-        has_role = coord.attrs.get("cf_role") in ("timeseries_id", "station_id")
+        declared = coord.attrs.get("cf_role") in ("timeseries_id", "station_id")
         is_index = dims == (name,)
-        if not (has_role or is_index or _ID_NAMES.match(name)):
+        if not (declared or is_index or _ID_NAMES.match(name)):
             continue
         values = np.ravel(read_labels(coord).values)
-        if is_index and not has_role and _only_counts(name, values):
+        if is_index and not declared and _only_counts(name, values):
             counter = (name, values)
         else:
-            ranked.append(((not has_role, "name" in name.lower(), not is_index), name, values))
+            ranked.append(((not declared, "name" in name.lower(), not is_index), name, values))
     ranked.sort(key=lambda entry: entry[0])
     degrees = stated_positions(obj, dims)
     return Sites(
@@ -94,7 +95,9 @@ def match_stations(source: Sites, like: Sites, what: str) -> np.ndarray:
     if (index < 0).all():
         raise InputError(
             f"No station is common to the forecast ({few(wanted)}) and the {what} "
-            f"({few(own)}). Give both the same identifiers, with .assign_coords(...)."
+            f"({few(own)}). Give both the same identifiers, with ",
+            by_xarray(".assign_coords(...)"),
+            ".",
         )
     if (index < 0).any():
         lacking = [wanted[row] for row in np.flatnonzero(index < 0)]
@@ -126,7 +129,7 @@ def _counted(sites: Sites) -> list[np.ndarray]:
 
 
 def _may_identify(sites: Sites) -> bool:
-    """Stations numbered from one, beside their names, may well be known by those numbers."""
+    """Whether the counter may be an identifier too: labels from 1 may be, labels from 0 are not."""
     if sites.counter is None:
         return False
     return not sites.counter[0].lower().endswith("index") and sites.counter[1][0] == 1
@@ -170,7 +173,9 @@ def _match_labels(own: Labels, wanted: Labels, numeric: bool, what: str) -> np.n
         if repeated := [label for label, count in Counter(present).items() if count > 1]:
             raise InputError(
                 f"Found duplicate stations in the {side}: {few(repeated)}. Keep one of each, "
-                "for example with .drop_duplicates(...), or give them distinct identifiers."
+                "for example with ",
+                by_xarray(".drop_duplicates(...)"),
+                ", or give them distinct identifiers.",
             )
         ambiguous |= {key for key, count in Counter(map(_unpadded, present)).items() if count > 1}
     if own == wanted and any(own):
@@ -195,7 +200,7 @@ def _unpadded(label: str) -> str:
 
 
 def _match_without_ids(source: Sites, like: Sites, counted: np.ndarray, what: str) -> np.ndarray:
-    """``counted`` is the match by labels that, on one side at least, may only count."""
+    """Match by position, else by ``counted`` (the match by station numbers), else by order."""
     in_order = np.arange(like.size)
     if source.size == like.size == 1:
         _warn_if_apart(source, like, in_order, like.labels, _SAME_SITE_KM, what)
@@ -208,8 +213,9 @@ def _match_without_ids(source: Sites, like: Sites, counted: np.ndarray, what: st
     if source.size != like.size:
         raise InputError(
             f"The forecast has {like.size} location(s) and the {what} {source.size}, with no "
-            "identifiers or positions on both sides to match them by. Label the stations with "
-            ".assign_coords(...), or select the same ones."
+            "identifiers or positions on both sides to match them by. Label the stations with ",
+            by_xarray(".assign_coords(...)"),
+            ", or select the same ones.",
         )
     if source.ids or like.ids:
         warn(

@@ -22,7 +22,7 @@ class Stencil(NamedTuple):
 
 
 def on_axes(axes: list[GridAxis], targets: list[np.ndarray], *, nearest: bool) -> Stencil:
-    """For a grid with two 1-D axes, and positions in the terms of those axes."""
+    """The stencil on two 1-D axes, for targets given as values of those axes."""
     (rows, down), (columns, across) = map(_bracket, axes, targets)
     if nearest:
         down, across = np.round(down), np.round(across)
@@ -40,7 +40,8 @@ def _bracket(axis: GridAxis, targets: np.ndarray) -> tuple[np.ndarray, np.ndarra
         gaps = np.diff(values, append=values[0] + 360)
         first = (gaps.argmax() + 1) % gaps.size
         values, order = np.r_[values[first:], values[:first] + 360], np.roll(order, -first)
-        # A global grid has no gap that stands out; in a regional one that gap is the outside.
+        # The widest gap in longitude is the outside of a regional grid. If it is no wider than the
+        # others, the grid is global, and its first column follows its last.
         if gaps.size > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
             values, order = np.append(values, values[0] + 360), np.append(order, order[0])
         centre = (values[0] + values[-1]) / 2
@@ -58,6 +59,7 @@ def _within_cell(share: np.ndarray) -> np.ndarray:
 
 
 def _bilinear(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The weights (1 − s)(1 − t), (1 − s) t, s (1 − t), s t at the place (s, t) in a cell."""
     corners = itertools.product((1 - down, down), (1 - across, across))
     return np.stack([a * b for a, b in corners], axis=-1)
 
@@ -73,7 +75,7 @@ def _ones_where(inside: np.ndarray) -> np.ndarray:
 
 
 def on_curvilinear(points: np.ndarray, targets: np.ndarray, *, nearest: bool) -> Stencil:
-    """For a grid of unit vectors (rows × columns × 3), and targets likewise."""
+    """The stencil on a grid of unit vectors (rows × columns × 3), for targets that are such too."""
     shape = np.array(points.shape[:2])
     closest = nearest_points(points.reshape(-1, 3), targets, k=4).clip(0)
     nodes = np.stack(np.unravel_index(closest, points.shape[:2]))
@@ -100,7 +102,11 @@ def _is_closed(points: np.ndarray) -> bool:
 
 
 def _invert_cells(corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Bilinear weights of each target in its cell, or NaN: Newton's method in the tangent plane."""
+    """The bilinear weights of each target in its cell, or NaN outside it.
+
+    The corners are projected on the plane that touches the sphere at the target. Newton's method
+    then finds the (down, across) at which their bilinear blend is the target.
+    """
     normal = targets[:, None]
     height = (corners * normal).sum(axis=-1, keepdims=True)
     with np.errstate(all="ignore"):

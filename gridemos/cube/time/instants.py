@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.cf.names import read_labels
-from gridemos.errors import InputError
+from gridemos.cube.remedies import by_set_axes
+from gridemos.errors import Either, InputError, Option
 
 DAY = np.timedelta64(1, "D").astype("m8[ns]")
 STANDARD_CALENDAR = "standard"
@@ -73,16 +74,20 @@ def as_durations(coord: xr.DataArray) -> np.ndarray:
     if values.dtype.kind not in "iuf" or units not in _UNIT_SECONDS:
         raise InputError(
             f"The lead {coord.name!r} holds {values.ravel()[:3].tolist()} with "
-            f"{f'units {units!r}' if units else 'no units'}. Say what they count, for example "
-            f".emos.set_axes(lead={coord.name!r}, lead_units='hours')."
+            f"{f'units {units!r}' if units else 'no units'}. Say what they count, for example ",
+            Either(by_set_axes(lead=coord.name, lead_units="hours"), Option("lead", "hours")),
+            ".",
         )
-    # Whole seconds, so that a lead in single-precision hours still meets its observation.
+    # Rounded to seconds: a lead in single-precision hours would miss the time of its observation.
     seconds = np.round(values.astype("f8") * _UNIT_SECONDS[units])
     return np.asarray(seconds).astype("m8[s]").astype("m8[ns]")
 
 
-def parse_duration(value: object, *, option: str) -> np.timedelta64:
-    """A user's duration, such as ``"6h"``. A bare number other than 0 is refused."""
+def parse_duration(value: object, *, option: str, flag: str | None = None) -> np.timedelta64:
+    """A user's duration, such as ``"6h"``. A bare number other than 0 is refused.
+
+    ``flag`` is the commands' name for the option, where it differs.
+    """
     parsed = None
     if isinstance(value, str):
         if re.search("[a-zA-Z:]", value) or value.strip() == "0":
@@ -95,8 +100,9 @@ def parse_duration(value: object, *, option: str) -> np.timedelta64:
         parsed = pd.Timedelta(value)
     if parsed is None or pd.isna(parsed) or parsed < pd.Timedelta(0):
         raise InputError(
-            f"{option}={value!r} is not a duration of zero or more. Give one with its unit, "
-            f"such as '6h', '90min' or '2D'."
+            Either(Option(option, value), Option(flag or option, value)),
+            " is not a duration of zero or more. Give one with its unit, "
+            "such as '6h', '90min' or '2D'.",
         )
     return parsed.to_timedelta64().astype("m8[ns]")
 
@@ -120,5 +126,5 @@ def format_span(instants: np.ndarray) -> str:
 def positions_in(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of ``wanted`` lies among the unique ``labels``; -1 where it is absent."""
     if labels.dtype == wanted.dtype and labels.dtype.kind in "mM":
-        labels, wanted = labels.view("i8"), wanted.view("i8")  # spares pandas a look at each date
+        labels, wanted = labels.view("i8"), wanted.view("i8")  # pandas indexes integers faster
     return pd.Index(labels).get_indexer(pd.Index(wanted.ravel())).reshape(wanted.shape)

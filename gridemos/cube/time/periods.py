@@ -15,6 +15,7 @@ from gridemos.cube.cf.names import Labelled, find_member, find_time_names, read_
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.time.instants import (
     Duration,
     as_durations,
@@ -22,15 +23,16 @@ from gridemos.cube.time.instants import (
     format_duration,
     parse_duration,
 )
-from gridemos.errors import InputError, warn
+from gridemos.errors import Either, InputError, Option, warn
 
 How = Literal["max", "mean"]
 
-#: A scalar coordinate, which unlike cell_methods stays with every result made from the cube.
+#: The length of the period is a scalar coordinate, because arithmetic drops attributes.
 PERIOD = "period_length"
 
 _CF_METHODS = {"max": "maximum", "mean": "mean"}
 _HOUR = 3_600_000_000_000
+_OVER_PERIOD = Either("over_period", Option("period"))
 
 
 class _Timeline(NamedTuple):
@@ -52,16 +54,16 @@ def over_period(
 ) -> xr.DataArray:
     """Reduce the values in (end − period, end] along leads, or else along valid time."""
     if how not in _CF_METHODS:
-        raise InputError(f"how is 'max' or 'mean', not {how!r}.")
+        raise InputError(_option("how"), f" is 'max' or 'mean', not {how!r}.")
     if not 0 < min_share <= 1:
-        raise InputError(f"min_share is above 0 and at most 1, not {min_share!r}.")
+        raise InputError(_option("min_share"), f" is above 0 and at most 1, not {min_share!r}.")
     if not isinstance(obj, xr.DataArray):
-        raise InputError("over_period takes one variable. Apply it to members, then calibrate.")
+        raise InputError(_OVER_PERIOD, " takes one variable. Apply it to members, then calibrate.")
     length = _positive(period, "period")
     line = _timeline(obj)
     if line is None or line.times.size < 2:
         raise InputError(
-            f"over_period needs several leads or times, but the cube is {dict(obj.sizes)}."
+            _OVER_PERIOD, f" needs several leads or times, but the cube is {dict(obj.sizes)}."
         )
     order = np.argsort(line.times)
     times = line.times[order] + _label_to_end(obj, line)[order]
@@ -82,7 +84,7 @@ def over_period(
             data = reduce_spans(data, spans, np.ones(order.size), how=how, needed=1)
         steps = steps[: times.size]
 
-    start = int(parse_duration(offset, option="offset").astype("i8"))
+    start = int(parse_duration(offset, option="offset", flag="period_offset").astype("i8"))
     if every is not None:
         spacing = _positive(every, "every")
     elif line.of_leads or find_member(obj) in obj.dims:
@@ -102,7 +104,11 @@ def over_period(
         raise InputError(
             f"No period of {_text(length)} is complete along {line.dim!r}, which has "
             f"{times.size} steps of {_text(steps.min())} or more over {_text(np.ptp(times))}. "
-            "Shorten the period, move its end with offset=, or allow gaps with min_share=."
+            "Shorten the period, move its end with ",
+            _option("offset", "="),
+            ", or allow gaps with ",
+            _option("min_share", "="),
+            ".",
         )
     held = np.flatnonzero(reachable)
     if line.of_leads:
@@ -113,10 +119,15 @@ def over_period(
     return _label(obj, values, line, ends[keep], length, how)
 
 
+def _option(name: str, suffix: str = "") -> Either:
+    return Either(name + suffix, Option(f"period_{name}"))
+
+
 def _positive(duration: Duration, option: str) -> int:
-    nanoseconds = int(parse_duration(duration, option=option).astype("i8"))
+    flag = option if option == "period" else f"period_{option}"
+    nanoseconds = int(parse_duration(duration, option=option, flag=flag).astype("i8"))
     if not nanoseconds:
-        raise InputError(f"{option} must be longer than zero, such as '24h'.")
+        raise InputError(Either(option, Option(flag)), " must be longer than zero, such as '24h'.")
     return nanoseconds
 
 
@@ -187,14 +198,16 @@ def _check_steps(obj: xr.DataArray, length: int, steps: np.ndarray, how: str) ->
     earlier = _period_of(obj)
     if earlier and (earlier[0] != step or earlier[1] != _CF_METHODS[how]):
         raise InputError(
-            f"The cube already holds the {_in_words(earlier)}, every {_text(step)}. Apply "
-            "over_period to the original values."
+            f"The cube already holds the {_in_words(earlier)}, every {_text(step)}. Apply ",
+            _OVER_PERIOD,
+            " to the original values.",
         )
     if length == step and _CF_METHODS[how] not in _time_methods(obj):
         warn(
             f"The values are {_text(step)} apart, so each period holds only one of them. If each "
-            f"is already the {_CF_METHODS[how]} over its period, state so with "
-            f".assign_attrs(cell_methods='time: {_CF_METHODS[how]}')."
+            f"is already the {_CF_METHODS[how]} over its period, state so with ",
+            by_xarray(f".assign_attrs(cell_methods='time: {_CF_METHODS[how]}')"),
+            ".",
         )
 
 
@@ -267,7 +280,9 @@ def check_trained_period(coefficients: Labelled, forecast: Labelled) -> None:
         ]
         raise InputError(
             f"The coefficients were trained on {kinds[0]} and the forecast holds {kinds[1]}. "
-            f"Apply .emos.over_period(...) as it was for the fit."
+            "Apply ",
+            Either(".emos.over_period(...)", Option("period")),
+            " as it was for the fit.",
         )
 
 
@@ -279,21 +294,29 @@ def check_periods(observations: Labelled, like: Labelled) -> None:
     if observed and forecast:
         raise InputError(
             f"The forecast is the {_in_words(forecast)} and the observations are the "
-            f"{_in_words(observed)}. Use the same period and how= in over_period for both."
+            f"{_in_words(observed)}. Use the same period and ",
+            Either("how= in over_period", Option("period_how")),
+            " for both.",
         )
     period = observed or forecast
     assert period is not None
     plain, side = (like, "forecast") if observed else (observations, "observations")
     how = "mean" if period[1] == "mean" else "max"
     message = (
-        f"One side is the {_in_words(period)}, but over_period was not applied to the {side}. "
-        f"Apply .emos.over_period({_text(period[0])!r}, how={how!r}) there too."
+        f"One side is the {_in_words(period)}, but ",
+        _OVER_PERIOD,
+        f" was not applied to the {side}. Apply ",
+        Either(
+            f".emos.over_period({_text(period[0])!r}, how={how!r})",
+            (Option("period", _text(period[0])), " ", Option("period_how", how)),
+        ),
+        " there too.",
     )
     line = _timeline(plain)
     if line and line.times.size > 1 and _commonest(np.diff(np.sort(line.times))) < period[0]:
         raise InputError(message)
     if period[1] not in _time_methods(plain):
-        warn(f"{message} Its values are taken to be such already, labelled by the period's end.")
+        warn(message, " Its values are taken to be such already, labelled by the period's end.")
 
 
 def reduce_spans(
