@@ -17,13 +17,13 @@ from gridemos.cube.pairing import pair
 from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.space.locations import is_grid
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration
-from gridemos.errors import GridemosWarning, InputError
+from gridemos.errors import GridemosWarning, InputError, Message, Option, as_python
 from gridemos.io.open import Input, read
+from gridemos.io.reading.labelling.coordinates import station_label
+from gridemos.io.reading.labelling.time_units import to_calendar
 from gridemos.io.reading.request import NoMembersError, Request, listing
-from gridemos.io.reading.stations import station_label
-from gridemos.io.reading.time_units import to_calendar
 
-_Row = tuple[str, str]
+_Row = tuple[str, Message]
 
 
 def describe(
@@ -52,11 +52,31 @@ def describe(
 
     Examples
     --------
-    >>> from gridemos.datasets import synthetic_stations
-    >>> forecast, observations = synthetic_stations(stations=3, days=10, members=5)
-    >>> print(describe(forecast, observations).splitlines()[0])
+    >>> import gridemos
+    >>> fc, obs = gridemos.datasets.synthetic_stations(stations=3, days=10, members=5)
+    >>> print(gridemos.describe(fc, obs).splitlines()[0])
     Ensemble forecast
     """
+    return as_python(
+        account(
+            source,
+            observations,
+            observation_options=observation_options,
+            read_values=read_values,
+            **options,
+        )
+    )
+
+
+def account(
+    source: Input,
+    observations: Input | None = None,
+    *,
+    observation_options: dict[str, Any] | None = None,
+    read_values: bool = True,
+    **options: Any,
+) -> Message:
+    """The text of `describe` with its remedies as data, for the command to spell as flags."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GridemosWarning)
         cubes = [_read_either(source, Request(ensemble=True, **options))]
@@ -68,28 +88,29 @@ def describe(
             try:
                 counts.append(_pair_counts(cubes[0], cubes[1], pairing))
             except InputError as error:
-                pairing.append(("no pairs", str(error)))
+                pairing.append(("no pairs", error.parts))
         counts = list(dask.compute(*counts)) if read_values else []
 
     sections = []
     for number, cube in enumerate(cubes):
         axes = find_axes(cube)
-        rows = [*_quantity_rows(cube), *_time_rows(axes), *_place_rows(cube, axes)]
+        rows = [*_quantity_rows(cube), *_time_rows(axes), *_location_rows(cube, axes)]
         rows += _value_rows(cube, axes, counts[number]) if counts else []
         sections.append(("Ensemble forecast" if axes.member else "Observations", rows))
     if observations is not None:
         pairing += _pair_rows(counts[2]) if counts[2:] else []
         sections.append(("Pairing", pairing or [("labels", "times and locations overlap")]))
-    notes = dict.fromkeys(str(w.message) for w in caught if w.category is GridemosWarning)
-    sections += [("Warnings", [("", note) for note in notes])] if notes else []
-    return "\n\n".join(
-        "\n".join([title, *(f"  {name:<13}{text}" if name else f"  {text}" for name, text in rows)])
-        for title, rows in sections
-    )
+    notes = {str(w.message): w.message for w in caught if isinstance(w.message, GridemosWarning)}
+    sections += [("Warnings", [("", note.parts) for note in notes.values()])] if notes else []
+    text: list[Message] = []
+    for title, rows in sections:
+        text += ["\n\n" if text else "", title]
+        text += [(f"\n  {name:<13}" if name else "\n  ", row) for name, row in rows]
+    return tuple(text)
 
 
 def _read_either(source: Input, request: Request) -> xr.DataArray:
-    """As an ensemble if it has members, else as observations."""
+    """Read as an ensemble if it has members, else as observations."""
     as_observations = dataclasses.replace(request, ensemble=False)
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -130,7 +151,7 @@ def _dates(instants: np.ndarray, axes: Axes) -> list[str]:
 
 
 def _steps(axes: Axes) -> np.ndarray:
-    """The times by which the steps along the run dimension are best known."""
+    """The issue time of each run, or the valid time where no lead is stated."""
     return (axes.valid_time if axes.lead_assumed else axes.issue_time)[:, 0]
 
 
@@ -147,7 +168,16 @@ def _time_rows(axes: Axes) -> Iterator[_Row]:
     if not axes.lead_assumed:
         yield "leads", f"{axes.leads.size}: {_ends([format_duration(d) for d in axes.leads])}"
     elif axes.member:
-        yield "leads", "not stated; at most 24h is assumed (give lead= or issue_time=)"
+        yield (
+            "leads",
+            (
+                "not stated; at most 24h is assumed (give ",
+                Option("lead", ...),
+                " or ",
+                Option("issue_time", ...),
+                ")",
+            ),
+        )
     if usual is not None:
         lacking = np.maximum(np.diff(times) // usual - 1, 0)
         ends = " and ".join(_dates(times[lacking.argmax() :][:2], axes))
@@ -155,7 +185,7 @@ def _time_rows(axes: Axes) -> Iterator[_Row]:
         yield "gaps", gaps if lacking.any() else "none"
 
 
-def _place_rows(cube: xr.DataArray, axes: Axes) -> Iterator[_Row]:
+def _location_rows(cube: xr.DataArray, axes: Axes) -> Iterator[_Row]:
     shape = " x ".join(str(cube.sizes[dim]) for dim in axes.location)
     label = station_label(cube, axes.location)
     ids = f": {_ends(np.ravel(cube[label].values))}" if label else ""
@@ -186,7 +216,9 @@ def _counts(cube: xr.DataArray) -> dict[str, Any]:
         "lowest": bare.where(usable, np.inf).min(skipna=False),
         "highest": bare.where(usable, -np.inf).max(skipna=False),
         "filled_steps": usable.any([dim for dim in cube.dims if dim != axes.run]),
-        "filled_places": usable.any([dim for dim in cube.dims if dim not in axes.location]).sum(),
+        "filled_locations": usable.any(
+            [dim for dim in cube.dims if dim not in axes.location]
+        ).sum(),
     }
     if axes.member:
         others = [dim for dim in cube.dims if dim not in (axes.member, axes.run)]
@@ -207,9 +239,9 @@ def _value_rows(cube: xr.DataArray, axes: Axes, counts: dict[str, Any]) -> Itera
     empty = _steps(axes)[~np.atleast_1d(counts["filled_steps"])]
     if empty.size:
         yield "empty times", f"{empty.size}, the first {_dates(empty[:1], axes)[0]}"
-    places = int(np.prod([cube.sizes[dim] for dim in axes.location]))
-    if counts["filled_places"] < places:
-        yield "empty places", _share(places - int(counts["filled_places"]), places)
+    locations = int(np.prod([cube.sizes[dim] for dim in axes.location]))
+    if counts["filled_locations"] < locations:
+        yield "empty places", _share(locations - int(counts["filled_locations"]), locations)
     sizes = np.setdiff1d(counts.get("members", []), [0])
     if sizes.size > 1:
         yield "size", f"{sizes.min()} to {sizes.max()} members in a run"
@@ -226,12 +258,12 @@ def _pair_counts(
     axes = find_axes(forecast)
     issued = (forecast.variable.notnull() & ~implausible(forecast).variable).any(axes.member)
     paired = issued & pair(observed, forecast).variable.notnull()
-    by_place = paired.any([dim for dim in paired.dims if dim not in axes.location])
+    by_location = paired.any([dim for dim in paired.dims if dim not in axes.location])
     return {
         "cases": issued.sum().data,
         "pairs": paired.sum().data,
-        "places": by_place.size,
-        "paired_places": by_place.sum().data,
+        "locations": by_location.size,
+        "paired_locations": by_location.sum().data,
     }
 
 
@@ -239,4 +271,4 @@ def _pair_rows(counts: dict[str, Any]) -> Iterator[_Row]:
     cases = int(counts["cases"])
     pairs = _share(int(counts["pairs"]), cases) if cases else "none"
     yield "cases", f"{pairs} have an observation"
-    yield "locations", f"{_share(int(counts['paired_places']), counts['places'])} have a pair"
+    yield "locations", f"{_share(int(counts['paired_locations']), counts['locations'])} have a pair"

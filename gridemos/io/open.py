@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,13 @@ import xarray as xr
 from gridemos.cube.cf.metadata import SOURCES
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.time.instants import Duration
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
-from gridemos.io.reading.files import read_files
-from gridemos.io.reading.objects import read_object
+from gridemos.io.reading.arrays import read_files, read_object
+from gridemos.io.reading.labelling.checks import require_members
 from gridemos.io.reading.request import Request
-from gridemos.io.reading.roles import require_members
 from gridemos.io.reading.sources import list_sources
-from gridemos.io.reading.tables.cubes import read_frames, read_tables
+from gridemos.io.reading.tables.pivot import read_frames, read_tables
 
 Path = str | os.PathLike
 Input: TypeAlias = Path | Iterable[Path] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
@@ -133,36 +132,19 @@ def open_observations(
     >>> observations.sel(station="01001").values, observations.units
     (array([12., nan]), 'knot')
     """
-    raw = read_observations(
-        source,
-        variable=variable,
-        units=units,
-        valid_time=valid_time,
-        station=station,
-        timezone=timezone,
-        date_format=date_format,
+    request = Request(
+        False, variable, units, None, None, valid_time, None, station, timezone, date_format
     )
+    raw = read(source, request)
     masked = mask_implausible(raw)
-    masked.data = masked.data if masked.chunks else masked.data.copy()  # never the caller's own
+    masked.data = masked.data if masked.chunks else masked.data.copy()  # no view of the input
     masked.encoding = raw.encoding
     return masked
 
 
-def read_observations(
-    source: Input,
-    *,
-    variable: str | Sequence[str] | None = None,
-    units: str | None = None,
-    valid_time: str | None = None,
-    station: str | None = None,
-    timezone: str | None = None,
-    date_format: str | None = None,
-) -> xr.DataArray:
+def read_observations(source: Input, **options: Any) -> xr.DataArray:
     """`open_observations` with implausible values left in, so that they can be counted."""
-    request = Request(
-        False, variable, units, None, None, valid_time, None, station, timezone, date_format
-    )
-    return read(source, request)
+    return read(source, Request(ensemble=False, **options))
 
 
 def read(source: Input, request: Request) -> xr.DataArray:
@@ -196,6 +178,9 @@ def read(source: Input, request: Request) -> xr.DataArray:
 def _refuse_table_options(request: Request) -> None:
     if request.timezone is not None or request.date_format is not None:
         raise InputError(
-            "timezone= and date_format= are for tables. Other data state their zone in the units "
-            "of time, and are in UTC if they do not."
+            Option("timezone"),
+            " and ",
+            Option("date_format"),
+            " are for tables. Other data state their zone in the units "
+            "of time, and are in UTC if they do not.",
         )

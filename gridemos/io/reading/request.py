@@ -4,7 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gridemos.errors import InputError
+from gridemos.cube.cf.units import conversion, same_units
+from gridemos.errors import Either, InputError, Option
+
+#: Ends a sentence that begins "Observations ...".
+READ_AS_OBSERVATIONS = Either("are read by open_observations.", "go after --obs.")
 
 
 class NoMembersError(InputError):
@@ -31,6 +35,27 @@ class Request:
         """The options that may be the name of a coordinate."""
         options = (self.member, self.issue_time, self.valid_time, self.lead, self.station)
         return [option for option in options if isinstance(option, str)]
+
+    @property
+    def lead_units(self) -> str | None:
+        """What a lead of bare numbers counts, if the option ``lead`` says that."""
+        units = ("days", "hours", "minutes", "seconds")
+        return self.lead if isinstance(self.lead, str) and self.lead in units else None
+
+
+def check_units_option(stated_units: str | None, units: str | None, what: str) -> None:
+    """Refuse a ``units`` option that contradicts the data. It may replace an unknown spelling."""
+    if (
+        stated_units
+        and units
+        and conversion(stated_units, units)
+        and not same_units(stated_units, units)
+    ):
+        raise InputError(
+            Option("units", units),
+            f" contradicts {what}, in {stated_units!r}. "
+            "The option is for data that state no units; leave it out.",
+        )
 
 
 def split_names(names: str | Sequence[str]) -> list[str]:

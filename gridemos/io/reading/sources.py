@@ -51,7 +51,7 @@ class Source:
         with tempfile.TemporaryDirectory(prefix="gridemos-") as folder:
             copy = os.path.join(folder, "copy")
             filesystem, path = fsspec.core.url_to_fs(self.path)
-            if isinstance(filesystem, MemoryFileSystem):  # its open files share one position
+            if isinstance(filesystem, MemoryFileSystem):  # get_file is not thread-safe there
                 with open(copy, "wb") as file:
                     file.write(filesystem.cat_file(path))
             else:
@@ -69,7 +69,7 @@ def naming(path: str) -> Iterator[None]:
     except InputError as error:
         if path in str(error):
             raise
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: ", *error.parts) from None
     except Exception as error:  # each format's library has exceptions of its own
         raise InputError(
             f"{path} cannot be read ({type(error).__name__}: {error}). If it is truncated or "
@@ -104,21 +104,21 @@ def _expand(entry: str) -> list[Source]:
             matches = [match for match in filesystem.glob(path) if not _is_sidecar(match, path)]
     if not matches:
         raise InputError(f"No file matches {entry}. Check the path.")
-    wrappers = entry[: entry.rfind("::") + 2] if "::" in entry else ""
+    url_chain = entry[: entry.rfind("::") + 2] if "::" in entry else ""
     sources = []
     for match in matches:
         if _is_folder(filesystem, match):
-            sources += _in_folder(filesystem, match, wrappers)
+            sources += _in_folder(filesystem, match, url_chain)
         else:
-            sources.append(_identify(filesystem, match, wrappers))
+            sources.append(_identify(filesystem, match, url_chain))
     if not sources:
         raise InputError(f"{entry} holds no NetCDF, Zarr, GRIB, Parquet or CSV files.")
     return sources
 
 
-def _in_folder(filesystem: Any, folder: str, wrappers: str) -> list[Source]:
+def _in_folder(filesystem: Any, folder: str, url_chain: str) -> list[Source]:
     """The data below a folder. Text beside binary data is taken for notes, and passed over."""
-    sources = [_identify(filesystem, path, wrappers) for path in _walk(filesystem, folder)]
+    sources = [_identify(filesystem, path, url_chain) for path in _walk(filesystem, folder)]
     binary = [source for source in sources if source.format != "text"]
     return binary or [source for source in sources if _looks_like_table(source.path)]
 
@@ -150,10 +150,10 @@ def _is_folder(filesystem: Any, path: str) -> bool:
     return filesystem.isdir(path) and not any(markers)
 
 
-def _identify(filesystem: Any, path: str, wrappers: str) -> Source:
+def _identify(filesystem: Any, path: str, url_chain: str) -> Source:
     """Tell the format by content, since GRIB and NetCDF files often have no suffix."""
     local = isinstance(filesystem, LocalFileSystem)
-    name = path if local else wrappers + filesystem.unstrip_protocol(path)
+    name = path if local else url_chain + filesystem.unstrip_protocol(path)
     if filesystem.isdir(path):
         return Source(name, "zarr")
     with naming(name):

@@ -9,7 +9,7 @@ import xarray as xr
 from gridemos.cube.cf.names import ISSUE_NAMES, LEAD_NAMES, MEMBER_NAMES, VALID_NAMES
 from gridemos.cube.cf.units import convert, is_speed, stated
 from gridemos.cube.cf.valid_range import mask_implausible
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Option
 from gridemos.io.reading.request import listing, split_names
 
 SPEED = "wind_speed"
@@ -49,7 +49,7 @@ def with_coordinates(dataset: xr.Dataset, named: Sequence[str]) -> xr.Dataset:
 
 def candidates_in(dataset: xr.Dataset) -> dict[str, dict]:
     """The attributes of each variable that holds numbers."""
-    helpers = {
+    referred_to = {
         word.rstrip(":")
         for variable in dataset.variables.values()
         for key in ("bounds", "grid_mapping", "ancillary_variables", "formula_terms")
@@ -61,13 +61,13 @@ def candidates_in(dataset: xr.Dataset) -> dict[str, dict]:
         if variable.dtype.kind in "fiu" and "grid_mapping_name" not in variable.attrs
     }
     # A land mask or a model constant lacks the dimensions of time and members.
-    lead_dims = {dim for dim in dataset.dims if _COORDINATE_NAMES.fullmatch(str(dim))}
-    lead_dims -= {"lat", "lon", "latitude", "longitude", "station", "site"}
+    case_dims = {dim for dim in dataset.dims if _COORDINATE_NAMES.fullmatch(str(dim))}
+    case_dims -= {"lat", "lon", "latitude", "longitude", "station", "site"}
     return {
         name: variable.attrs
         | {
-            "auxiliary": name in helpers
-            or (lead_dims and not lead_dims & set(variable.dims))
+            "auxiliary": name in referred_to
+            or (case_dims and not case_dims & set(variable.dims))
             or (variable.ndim == 0 and len(numeric) > 1)
             or any(key in variable.attrs for key in _AUXILIARY_ATTRS)
             or str(variable.attrs.get("standard_name")).endswith("_direction")
@@ -84,8 +84,11 @@ def choose(found: Mapping[str, Mapping], wanted: str | Sequence[str] | None) -> 
     choices: list[tuple[str, ...]] = [*pairs, *((name,) for name in main if name not in paired)]
     if not choices:
         raise InputError(
-            "Found no variable that holds numbers. Groups are not searched: open one with "
-            "xarray.open_dataset(..., group=...) and pass that."
+            "Found no variable that holds numbers. Groups are not searched: ",
+            Either(
+                "open one with xarray.open_dataset(..., group=...) and pass that.",
+                "copy one to a file of its own.",
+            ),
         )
     if wanted is not None:
         names = [wanted] if isinstance(wanted, str) and wanted in found else split_names(wanted)
@@ -96,13 +99,19 @@ def choose(found: Mapping[str, Mapping], wanted: str | Sequence[str] | None) -> 
         matching = [(name,) for name in main if [found[name].get("standard_name")] == names]
         matching = matching or (pairs if names == [SPEED] else [])  # type: ignore[assignment]
         if not matching:
-            raise InputError(f"variable={wanted!r} is not there. Choose from: {_menu(choices)}.")
+            raise InputError(
+                Option("variable", wanted), f" is not there. Choose from: {_quoted(choices)}."
+            )
         choices = list(matching)
     if len(choices) > 1:
-        raise InputError(
-            f"Several variables could be meant. Choose with variable=: {_menu(choices)}."
-        )
+        raise several_variables(_quoted(choices))
     return choices[0]
+
+
+def several_variables(choices: str) -> InputError:
+    return InputError(
+        "Several variables could be meant. Choose with ", Option("variable", ...), f": {choices}."
+    )
 
 
 def speed_from(east: xr.DataArray, north: xr.DataArray, *, observed: bool) -> xr.DataArray:
@@ -142,8 +151,10 @@ def _may_be_wind(attrs: Mapping) -> bool:
 def _check_components(names: list[str], found: Mapping[str, Mapping]) -> None:
     if len(names) == 2 and not all(_may_be_wind(found[name]) for name in names):
         raise InputError(
-            f"Two names in variable= are the components of the wind, but {listing(names)} are not "
-            "both speeds. Give one name."
+            "Two names in ",
+            Option("variable"),
+            f" are the components of the wind, but {listing(names)} are not "
+            "both speeds. Give one name.",
         )
 
 
@@ -164,6 +175,6 @@ def _wind_pairs(found: Mapping[str, Mapping]) -> list[tuple[str, str]]:
     return pairs
 
 
-def _menu(choices: Sequence[tuple[str, ...]]) -> str:
+def _quoted(choices: Sequence[tuple[str, ...]]) -> str:
     entries = [f'"{",".join(names)}"' + " (wind speed)" * (len(names) == 2) for names in choices]
     return listing(entries, limit=60)

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.io.reading.request import NoMembersError, Request, listing, split_names
 from gridemos.io.reading.tables.headers import Header, read_header
 from gridemos.io.reading.tables.numbers import holds_numbers
 from gridemos.io.reading.variables import choose
 
 COLUMNS = "columns"
-TIME_ROLES = ("valid", "issue", "time", "date", "year")
+TIME_KINDS = ("valid", "issue", "time", "date", "year")
 
 _NUMBERED_MEMBER = re.compile(
     r"(?:.*[\W_])?(?:m|e|p|pf|ens|mem|mbr|member|gep|realization|number)[\W_]*(\d+)|(\d+)", re.I
@@ -28,9 +28,12 @@ _DWD_DIRECTIONS = ("D", "DD", "DD_10", "DX_10")
 
 @dataclass(frozen=True)
 class Columns:
-    """``across`` is "station" or "member" where each of ``values`` is one of those."""
+    """The columns that label the rows, by their kind, and those that hold ``values``.
 
-    roles: dict[str, Header]
+    With one column a station or member, ``across`` says which, and ``labels`` names each.
+    """
+
+    kinds: dict[str, Header]
     values: list[Header]
     across: str | None = None
     labels: Sequence[Any] = ()
@@ -41,7 +44,7 @@ def is_header(cells: Sequence[str], request: Request) -> bool:
     """Whether a row names a column of times."""
     named = [name for name in (request.valid_time, request.issue_time) if isinstance(name, str)]
     return any(
-        header.role in TIME_ROLES or any(header.answers_to(name) for name in named)
+        header.kind in TIME_KINDS or any(header.answers_to(name) for name in named)
         for header in map(read_header, cells)
     )
 
@@ -49,15 +52,15 @@ def is_header(cells: Sequence[str], request: Request) -> bool:
 def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
     headers = [read_header(text) for text in frame.columns]
     if len(frame) > 1:  # a database's row numbers are no station ids
-        counters = [h for h in headers if h.role == "id" and frame[h.text].is_unique]
+        counters = [h for h in headers if h.kind == "id" and frame[h.text].is_unique]
         headers = [h for h in headers if h not in counters or h.text == request.station]
     wanted = [] if request.variable is None else _find(headers, request.variable)
-    roles = _roles([header for header in headers if header not in wanted], request)
+    kinds = _kinds([header for header in headers if header not in wanted], request)
     rest = [
         header
         for header in headers
-        if header not in roles.values()
-        and header.role is None
+        if header not in kinds.values()
+        and header.kind is None
         and (header.is_quantity or holds_numbers(frame[header.text]))
     ]
     if any(header.text.upper() == "MESS_DATUM" for header in headers):
@@ -66,26 +69,28 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
     name = request.variable if isinstance(request.variable, str) else None
     data = [header for header in rest if not header.is_auxiliary]
 
-    if request.ensemble and "member" not in roles:
-        return _members_across(headers, data, roles, request)
+    if request.ensemble and "member" not in kinds:
+        return _members_across(headers, data, kinds, request)
     several_sites = len(data) > 1 and not any(header.is_quantity for header in data)
     numbered_site = len(data) == 1 and data[0].name.isdigit()
     if request.station == COLUMNS or (
-        "station" not in roles and not wanted and (several_sites or numbered_site)
+        "station" not in kinds and not wanted and (several_sites or numbered_site)
     ):
         data = [header for header in rest if header.text] if request.station == COLUMNS else data
         labels = [
             header.name if "(" in header.text or "[" in header.text else header.text
             for header in data
         ]
-        return Columns(roles, data, "station", labels, name)
+        return Columns(kinds, data, "station", labels, name)
     if wanted and len(wanted) == 1:
-        return Columns(roles, wanted, name=wanted[0].name)
-    if "quantity" in roles and len(data) == 1:
-        return Columns(roles, data, name=name)
+        return Columns(kinds, wanted, name=wanted[0].name)
+    if "quantity" in kinds and len(data) == 1:
+        return Columns(kinds, data, name=name)
     if not data and not wanted:
         raise InputError(
-            f"Found no column of values among {listing(frame.columns, 30)}. Name it with variable=."
+            f"Found no column of values among {listing(frame.columns, 30)}. Name it with ",
+            Option("variable", ...),
+            ".",
         )
     options = wanted or data
     unique = len({header.name for header in options}) == len(options)
@@ -94,9 +99,9 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
         found = {key: {"units": header.note} for key, header in by_name.items()}
         chosen = choose(found, list(by_name) if wanted else request.variable)
     except InputError as error:
-        hint = "" if "station" in roles else f' If each is a station, give station="{COLUMNS}".'
-        raise InputError(f"{error}{hint}") from None
-    return Columns(roles, [by_name[key] for key in chosen], name=chosen[0])
+        hint = (" If each is a station, give ", Option("station", COLUMNS), ".")
+        raise InputError(*error.parts, () if "station" in kinds else hint) from None
+    return Columns(kinds, [by_name[key] for key in chosen], name=chosen[0])
 
 
 def _find(headers: list[Header], names: str | Sequence[str]) -> list[Header]:
@@ -122,8 +127,8 @@ def _as_dwd(header: Header) -> Header:
     return header if name is None else replace(header, name=name, note="m s-1")
 
 
-def _roles(headers: list[Header], request: Request) -> dict[str, Header]:
-    roles = {}
+def _kinds(headers: list[Header], request: Request) -> dict[str, Header]:
+    kinds = {}
     options = {
         "valid": ("valid_time", request.valid_time),
         "issue": ("issue_time", request.issue_time),
@@ -131,39 +136,41 @@ def _roles(headers: list[Header], request: Request) -> dict[str, Header]:
         "member": ("member", request.member),
         "station": ("station", request.station),
     }
-    for role, (option, value) in options.items():
+    for kind, (option, value) in options.items():
         found = _find(headers, value) if isinstance(value, str) else []
         if len(found) == 1:
-            roles[role] = found[0]
-        elif role in ("valid", "station") and value not in (None, COLUMNS):
+            kinds[kind] = found[0]
+        elif kind in ("valid", "station") and value not in (None, COLUMNS):
             raise InputError(
-                f"{option}={value!r} is not a column. Choose from: "
-                f"{listing((h.text for h in headers), 30)}."
+                Option(option, value),
+                f" is not a column. Choose from: {listing((h.text for h in headers), 30)}.",
             )
-    named = list(roles.values())
-    for role in dict.fromkeys(header.role for header in headers if header.role):
-        rivals = [header for header in headers if header.role == role and header not in named]
-        in_utc = [header for header in rivals if str(header.note).lower() == "utc"]
-        if role == "station" and len(rivals) > 1:
-            in_utc = [header for header in rivals if header.name.lower().endswith("id")]
-        rivals = in_utc or rivals
-        if role in roles or not rivals:
+    named = list(kinds.values())
+    for kind in dict.fromkeys(header.kind for header in headers if header.kind):
+        matches = [header for header in headers if header.kind == kind and header not in named]
+        preferred = [header for header in matches if str(header.note).lower() == "utc"]
+        if kind == "station" and len(matches) > 1:
+            preferred = [header for header in matches if header.name.lower().endswith("id")]
+        matches = preferred or matches
+        if kind in kinds or not matches:
             continue
-        if len(rivals) > 1 and (role in options or (role in TIME_ROLES and "valid" not in roles)):
-            option = options.get(role, options["valid"])[0]
+        if len(matches) > 1 and (kind in options or (kind in TIME_KINDS and "valid" not in kinds)):
+            option = options.get(kind, options["valid"])[0]
             raise InputError(
-                f"The columns {listing(h.text for h in rivals)} could each hold the {role}. "
-                f"Choose with {option}=."
+                f"The columns {listing(h.text for h in matches)} could each hold the {kind}. "
+                "Choose with ",
+                Option(option, ...),
+                ".",
             )
-        roles[role] = rivals[0]
-    for stand_in in ("name", "id"):
-        if "station" not in roles and stand_in in roles and request.station != COLUMNS:
-            roles["station"] = roles.pop(stand_in)
-    return roles
+        kinds[kind] = matches[0]
+    for substitute in ("name", "id"):
+        if "station" not in kinds and substitute in kinds and request.station != COLUMNS:
+            kinds["station"] = kinds.pop(substitute)
+    return kinds
 
 
 def _members_across(
-    headers: list[Header], data: list[Header], roles: dict[str, Header], request: Request
+    headers: list[Header], data: list[Header], kinds: dict[str, Header], request: Request
 ) -> Columns:
     name = request.variable if isinstance(request.variable, str) else None
     if request.member is None:
@@ -177,17 +184,22 @@ def _members_across(
     distinct = None not in numbers and len(set(numbers)) == len(numbers)
     if len(members) < 2:
         raise NoMembersError(
-            f"Found no members among the columns {listing((h.text for h in headers), 30)}. Give "
-            "member=: the column of member labels, a list of the columns that are members, or "
-            f'"{COLUMNS}" if every column of numbers is one.'
+            f"Found no members among the columns {listing((h.text for h in headers), 30)}. Give ",
+            Option("member", ...),
+            ": the column of member labels, a list of the columns that are members, or "
+            f'"{COLUMNS}" if every column of numbers is one.',
         )
     if request.member is None and not distinct:
         raise InputError(
             f"The columns {listing(h.text for h in members)} number their members more than once. "
-            "Give the start of the right ones' names with variable=, or list them with member=."
+            "Give the start of the right ones' names with ",
+            Option("variable", ...),
+            ", or list them with ",
+            Option("member", ...),
+            ".",
         )
     return Columns(
-        roles, members, "member", numbers if distinct else [h.name for h in members], name
+        kinds, members, "member", numbers if distinct else [h.name for h in members], name
     )
 
 

@@ -7,8 +7,8 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from gridemos.errors import InputError
-from gridemos.io.reading.tables.numbers import distinct_cells, is_missing, place_of
+from gridemos.errors import InputError, Option
+from gridemos.io.reading.tables.numbers import distinct_cells, is_missing, locate_cell
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
@@ -21,7 +21,13 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d{1,2})(?::?(\d\d))?(?: utc)?")
 # Positions of the year, the month and the day.
 _ORDERS = {"year-first": (0, 1, 2), "day-first": (2, 1, 0), "month-first": (2, 0, 1)}
-_ADVICE = 'Give date_format="day-first", "month-first" or a pattern such as "%d/%m/%y %H:%M".'
+_ADVICE = (
+    "Give ",
+    Option("date_format", "day-first"),
+    ", 'month-first' or a pattern such as '%d/%m/%y %H:%M'.",
+)
+
+ZONE_EXAMPLES = (Option("timezone", "Europe/Berlin"), " or ", Option("timezone", "+01:00"), ".")
 
 _Fields = tuple[str, ...]
 
@@ -37,9 +43,7 @@ def parse_zone(name: str) -> datetime.tzinfo:
     try:
         return zoneinfo.ZoneInfo(name.strip())
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f'{name!r} is not a time zone. Give one such as timezone="Europe/Berlin" or "+01:00".'
-        ) from None
+        raise InputError(f"{name!r} is not a time zone. Give one such as ", ZONE_EXAMPLES) from None
 
 
 def parse_times(
@@ -53,7 +57,7 @@ def parse_times(
     codes, cells = distinct_cells(column)
     for cell in cells:
         if is_missing(cell):
-            raise InputError(f"A time is missing: {place_of(column, cell)}. Remove that row.")
+            raise InputError(f"A time is missing: {locate_cell(column, cell)}. Remove that row.")
     if all(isinstance(cell, datetime.date | np.datetime64) for cell in cells):
         moments = [pd.Timestamp(cell) for cell in cells]
     else:
@@ -64,8 +68,10 @@ def parse_times(
         for cell, moment in zip(cells, moments, strict=True):
             if moment.utcoffset():
                 raise InputError(
-                    f"{place_of(column, cell)}, has an offset from UTC but other times have none. "
-                    "Say what zone those are in with timezone=."
+                    f"{locate_cell(column, cell)}, has an offset from UTC but other times have "
+                    "none. Say what zone those are in with ",
+                    Option("timezone", ...),
+                    ".",
                 )
     instants = pd.to_datetime(moments, utc=True).tz_localize(None).to_numpy("M8[ns]")[codes]
     if timezone is not None:
@@ -76,7 +82,7 @@ def parse_times(
 
 
 def _from_local(clock: np.ndarray, timezone: str, stations: np.ndarray) -> np.ndarray:
-    """The hour that occurs twice in autumn is told apart by the order of each station's rows."""
+    """Local times in UTC. The order of a station's rows settles the hour repeated in autumn."""
     index, zone = pd.DatetimeIndex(clock), parse_zone(timezone)
     summer, winter = (
         index.tz_localize(zone, ambiguous=np.full(len(index), first), nonexistent="NaT")
@@ -89,8 +95,9 @@ def _from_local(clock: np.ndarray, timezone: str, stations: np.ndarray) -> np.nd
     if unclear.any():
         raise InputError(
             f"The time {index[np.argmax(unclear)]} is skipped or repeated when the clocks change "
-            f"in {timezone}. If the table keeps standard time all year, give its offset, as in "
-            'timezone="+01:00". Otherwise remove that row.'
+            f"in {timezone}. If the table keeps standard time all year, give its offset, as in ",
+            Option("timezone", "+01:00"),
+            ". Otherwise remove that row.",
         )
     return np.where((rows.cumcount().to_numpy() == 0) == (clock[:1] <= clock[-1:]), summer, winter)
 
@@ -116,25 +123,26 @@ def _parse_texts(column: pd.Series, cells: list, date_format: str | None) -> lis
             break
     if not readings:
         cell = cells[max(failures)]
-        hint = ' For spreadsheet day numbers give date_format="excel".'
+        hint = (" For spreadsheet day numbers give ", Option("date_format", "excel"), ".")
         raise InputError(
-            f"{place_of(column, cell)}, is not a date, or not written like the others. {_ADVICE}"
-            + (hint if re.fullmatch(r"\d{5}([.,]\d*)?", str(cell)) else "")
+            f"{locate_cell(column, cell)}, is not a date, or not written like the others. ",
+            _ADVICE,
+            hint if re.fullmatch(r"\d{5}([.,]\d*)?", str(cell)) else "",
         )
     first, *others = readings.values()
     for other in others:
         for cell, one, two in zip(cells, first, other, strict=True):
             if one != two:
                 raise InputError(
-                    f"{place_of(column, cell)}, could be {one:%d %B %Y} or {two:%d %B %Y}. "
-                    f"{_ADVICE}"
+                    f"{locate_cell(column, cell)}, could be {one:%d %B %Y} or {two:%d %B %Y}. ",
+                    _ADVICE,
                 )
     return first
 
 
 def _parse_as(column: pd.Series, cells: list, texts: list[str], date_format: str) -> list:
     if date_format != "excel" and "%" not in date_format:
-        raise InputError(f"date_format={date_format!r} is not understood. {_ADVICE}")
+        raise InputError(Option("date_format", date_format), " is not understood. ", _ADVICE)
     moments = []
     for cell, text in zip(cells, texts, strict=True):
         try:
@@ -147,7 +155,9 @@ def _parse_as(column: pd.Series, cells: list, texts: list[str], date_format: str
                 moments.append(datetime.datetime.strptime(text, date_format))
         except (ValueError, OverflowError):
             raise InputError(
-                f"{place_of(column, cell)}, does not fit date_format={date_format!r}."
+                f"{locate_cell(column, cell)}, does not fit ",
+                Option("date_format", date_format),
+                ".",
             ) from None
     return moments
 

@@ -1,4 +1,4 @@
-"""What a column's name says: its role, and the units of its numbers."""
+"""What a column's name says: its kind, and the units of its numbers."""
 
 import re
 import unicodedata
@@ -12,7 +12,7 @@ def _either(names: tuple[str, ...]) -> str:
 
 
 # Matched against the name in lower case, without its units and with only letters and digits.
-_ROLES = {
+_KINDS = {
     "valid": _either(VALID_NAMES) + "|valid(ity)?(date|dttm|datetime)?|(obs|observation|observed)"
     "(time|date|datetime|at)|messdatum",
     "issue": _either(ISSUE_NAMES) + "|(init|issue|run|ref|base|fcst|analysis)(date|datetime|dttm)"
@@ -61,7 +61,7 @@ class Header:
     text: str
     name: str
     note: str | None
-    role: str | None
+    kind: str | None
 
     @property
     def is_auxiliary(self) -> bool:
@@ -77,20 +77,20 @@ class Header:
 
 
 def read_header(text: str) -> Header:
-    if role := _role(text):
-        return Header(text, text, None, role)
+    if kind := _kind(text):
+        return Header(text, text, None, kind)
     plain = unicodedata.normalize("NFKC", text)
     name, note = text, None
     if bracketed := _BRACKETS.fullmatch(plain):
         name, note = bracketed.groups()
     elif suffixed := _SUFFIX.fullmatch(plain):
         name, note = suffixed[1], _SUFFIX_UNITS.get(suffixed[2].lower(), suffixed[2])
-    elif (prefixed := re.fullmatch(r"(?i)(local|utc)[\s_]*(.+)", text)) and _role(prefixed[2]):
+    elif (prefixed := re.fullmatch(r"(?i)(local|utc)[\s_]*(.+)", text)) and _kind(prefixed[2]):
         note, name = prefixed.groups()
-    role = _role(name)
-    if role in ("issue", "valid") and re.fullmatch("(?i)hours?|hrs?|h", str(note)):
-        return Header(text, text, None, f"{role}_hour")
-    return Header(text, name, note, role)
+    kind = _kind(name)
+    if kind in ("issue", "valid") and re.fullmatch("(?i)hours?|hrs?|h", str(note)):
+        return Header(text, text, None, f"{kind}_hour")
+    return Header(text, name, note, kind)
 
 
 def _words(text: str) -> str:
@@ -98,8 +98,8 @@ def _words(text: str) -> str:
     return re.sub(r"[\W_]+", "_", spaced.lower()).strip("_")
 
 
-def _role(text: str) -> str | None:
+def _kind(text: str) -> str | None:
     if re.search(r"[(\[（]", text):
         return None
     key = _words(text).replace("_", "")
-    return next((role for role, names in _ROLES.items() if re.fullmatch(names, key)), None)
+    return next((kind for kind, names in _KINDS.items() if re.fullmatch(names, key)), None)

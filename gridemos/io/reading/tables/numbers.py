@@ -16,7 +16,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 
 
-def place_of(column: pd.Series, cell: object) -> str:
+def locate_cell(column: pd.Series, cell: object) -> str:
     """Where a cell first occurs, for a message."""
     row = column.index[np.argmax((column == cell).to_numpy(dtype=bool, na_value=False))]
     return f"{cell!r} in column {column.name!r}, {column.index.name or 'row'} {row}"
@@ -42,7 +42,7 @@ def _spelling(cell: object) -> str:
 
 
 def holds_numbers(column: pd.Series) -> bool:
-    """Whether a column is one of numbers, even if empty or with a few slips of the pen."""
+    """Whether a column is one of numbers, even if it is empty or has a few typing errors."""
     if column.dtype.kind in "fiubmM":
         return column.dtype.kind in "fiu"
     cells = [_spelling(cell) for cell in distinct_cells(column)[1][:1000] if not is_missing(cell)]
@@ -87,7 +87,7 @@ def parse_numbers(column: pd.Series, mark: str | None = None) -> np.ndarray:
             try:
                 values[position] = _parse(_spelling(cell), mark)
             except ValueError as error:
-                raise InputError(f"{place_of(column, cell)}, {error}") from None
+                raise InputError(f"{locate_cell(column, cell)}, {error}") from None
     return values[codes]
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from gridemos.errors import InputError, warn
+from gridemos.errors import InputError, Option, warn
 from gridemos.io.reading.request import listing
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -137,7 +137,9 @@ def _find_header(
         return fallback
     raise InputError(
         f"Found no header with a time column; the file begins {lines[filled[0]].strip()[:120]!r}. "
-        "Name the time column with valid_time=, or add a header row if there is none."
+        "Name the time column with ",
+        Option("valid_time", ...),
+        ", or add a header row if there is none.",
     )
 
 

@@ -6,13 +6,13 @@ import pandas as pd
 
 from gridemos.errors import InputError
 from gridemos.io.reading.request import listing
-from gridemos.io.reading.tables.columns import TIME_ROLES
+from gridemos.io.reading.tables.columns import TIME_KINDS
 from gridemos.io.reading.tables.headers import read_header
 
 _TOTAL = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|count|min|max", re.I)
 
 
-def tidy(frame: pd.DataFrame) -> pd.DataFrame:
+def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.columns.nlevels > 1:
         raise InputError("The columns have several levels. Select one variable, or stack them.")
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
@@ -50,7 +50,7 @@ def tidy(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _time_columns(frame: pd.DataFrame) -> list[str]:
-    return [name for name in frame.columns if read_header(name).role in TIME_ROLES]
+    return [name for name in frame.columns if read_header(name).kind in TIME_KINDS]
 
 
 def _without_units_row(frame: pd.DataFrame) -> pd.DataFrame:

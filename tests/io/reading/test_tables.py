@@ -179,7 +179,7 @@ def test_the_repeated_hour_of_autumn(table):
         ("time,wind\n2024-01-01,1,5\n2024-01-02,2\n", "Line 2 has 3 fields"),
         ("site,time,wind\nA,2024-01-01,1\nA,2024-01-0", "Line 3.*truncated"),
         ('site,time,wind\n"A,2024-01-01,1\nA,2024-01-02,2\nB",2024-01-02,2\n', "quote"),
-        ("time,wind,temperature\n2024-01-01,1,5\n", 'variable=: "wind", "temperature"'),
+        ("time,wind,temperature\n2024-01-01,1,5\n", r'variable=\.\.\.: "wind", "temperature"'),
         ("site,time,wind,temperature\nA,2024-01-01,<1,5\n", "variable="),
         ("when,wind\n2024-01-01,1\n", "valid_time="),
         ("site,time,wind\n,2024-01-01,1\n", "station is missing.*line 2"),

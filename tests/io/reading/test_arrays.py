@@ -17,7 +17,7 @@ from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.bounds import unfold_bounds
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.open import open_forecast, open_observations
-from gridemos.io.reading import chunks
+from gridemos.io.reading.joining import chunk_sizes as chunks
 from gridemos.io.reading.sources import Source
 from tests.support import no_compute
 
@@ -171,7 +171,7 @@ def test_members_that_only_the_path_names(cube, tmp_path):
 
 def test_unknown_member_dimension_and_lead_units(cube, save):
     path = save(cube.rename({MEMBER: "draw"}).assign_coords({LEAD: [6, 12]}))
-    with pytest.raises(InputError, match='lead="hours"'):
+    with pytest.raises(InputError, match="lead='hours'"):
         open_forecast(path)
     with pytest.raises(InputError, match="member="):
         open_forecast(path, lead="hours")
@@ -254,7 +254,7 @@ def test_choosing_a_variable(cube, save):
     speed = cube.rename("wind_speed")
     assert_same(open_forecast(save(*split(east, RUN), north)), speed)
     path = save(xr.Dataset({"u10": east, "v10": north, "t2m": cube.assign_attrs(units="K")}))
-    with pytest.raises(InputError, match=r'variable=: "u10,v10" \(wind speed\), "t2m"'):
+    with pytest.raises(InputError, match=r'variable=\.\.\.: "u10,v10" \(wind speed\), "t2m"'):
         open_forecast(path)
     for variable in ("wind_speed", "u10,v10", ("u10", "v10")):
         assert_same(open_forecast(path, variable=variable), speed)

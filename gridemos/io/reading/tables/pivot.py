@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.cf.units import canonical, conversion, same_units, stated
-from gridemos.errors import InputError
+from gridemos.cube.cf.units import canonical, conversion, stated
+from gridemos.errors import InputError, Message, Option
 from gridemos.extras import require
-from gridemos.io.reading.request import Request, listing
+from gridemos.io.reading.request import Request, check_units_option, listing
 from gridemos.io.reading.sources import Source, naming
+from gridemos.io.reading.tables.cleaning import cleaned
 from gridemos.io.reading.tables.columns import Columns, find_columns, is_header
 from gridemos.io.reading.tables.headers import read_header
-from gridemos.io.reading.tables.keys import ISSUE, LEAD, VALID, row_keys
 from gridemos.io.reading.tables.numbers import decimal_mark, parse_numbers
+from gridemos.io.reading.tables.row_labels import ISSUE, LEAD, VALID, row_labels
 from gridemos.io.reading.tables.text import parse_text
-from gridemos.io.reading.tables.tidy import tidy
-from gridemos.io.reading.variables import SPEED, speed_from
+from gridemos.io.reading.variables import SPEED, several_variables, speed_from
 
 _DIMS = (ISSUE, LEAD, VALID, "realization", "station")
 _SITE_ATTRS = {
@@ -64,7 +64,7 @@ def _with_partitions(frame: pd.DataFrame, path: str, request: Request) -> pd.Dat
         name, equals, value = map(unquote, folder.partition("="))
         if not equals:
             break
-        is_label = read_header(name).role is not None or name in request.names
+        is_label = read_header(name).kind is not None or name in request.names
         if is_label and name not in (*frame.columns, *frame.index.names):
             frame[name] = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
     return frame
@@ -75,9 +75,9 @@ def read_frames(frames: Sequence[tuple[str, pd.DataFrame]], request: Request) ->
     tables = []
     for origin, frame in frames:
         try:
-            tables.append(_records(tidy(frame), origin, request))
+            tables.append(_records(cleaned(frame), origin, request))
         except InputError as error:
-            raise type(error)(f"{origin}: {error}") from None
+            raise type(error)(f"{origin}: ", *error.parts) from None
     first = tables[0]
     for table in tables[1:]:
         dims = [[dim for dim in _DIMS if dim in own.rows] for own in (first, table)]
@@ -101,18 +101,18 @@ def read_frames(frames: Sequence[tuple[str, pd.DataFrame]], request: Request) ->
 
 def _records(frame: pd.DataFrame, origin: str, request: Request) -> _Records:
     columns = find_columns(frame, request)
-    roles, name = columns.roles, columns.name
-    if "quantity" in roles and columns.across != "station":
+    kinds, name = columns.kinds, columns.name
+    if "quantity" in kinds and columns.across != "station":
         frame, name = _one_quantity(frame, columns, request)
-    if not request.ensemble and "member" in roles and frame[roles["member"].text].nunique() > 1:
+    if not request.ensemble and "member" in kinds and frame[kinds["member"].text].nunique() > 1:
         raise InputError(
-            f"The column {roles['member'].text!r} lists members, so this is an ensemble and not "
+            f"The column {kinds['member'].text!r} lists members, so this is an ensemble and not "
             "observations. Are the two swapped?"
         )
-    site = {role: roles[role] for role in _SITE_ATTRS if role in roles}
+    site = {kind: kinds[kind] for kind in _SITE_ATTRS if kind in kinds}
     mark = decimal_mark(frame[[header.text for header in (*columns.values, *site.values())]])
-    keys = row_keys(frame, roles, request) | {"row": frame.index.to_numpy()}
-    keys |= {role: parse_numbers(frame[header.text], mark) for role, header in site.items()}
+    keys = row_labels(frame, kinds, request) | {"row": frame.index.to_numpy()}
+    keys |= {kind: parse_numbers(frame[header.text], mark) for kind, header in site.items()}
     if (
         "station" not in keys
         and columns.across != "station"
@@ -142,14 +142,12 @@ def _one_quantity(
     frame: pd.DataFrame, columns: Columns, request: Request
 ) -> tuple[pd.DataFrame, str]:
     """The rows of one quantity, in a table that has a column to tell them apart."""
-    quantities = frame[columns.roles["quantity"].text].astype(str)
+    quantities = frame[columns.kinds["quantity"].text].astype(str)
     present = list(quantities.unique())
     if request.variable in present:
         return frame[quantities == request.variable], str(request.variable)
     if len(present) > 1:
-        raise InputError(
-            f"Several variables could be meant. Choose with variable=: {listing(present, 60)}."
-        )
+        raise several_variables(listing(present, 60))
     return frame, present[0]
 
 
@@ -162,24 +160,15 @@ def _values(
     for header in columns.values:
         own = parse_numbers(frame[header.text], mark)
         note = header.note if header.note and _is_unit(header.note) else None
-        if "units" in columns.roles:
-            per_row = frame[columns.roles["units"].text].fillna("").to_numpy(object)
+        if "units" in columns.kinds:
+            per_row = frame[columns.kinds["units"].text].fillna("").to_numpy(object)
             spellings = [(u, per_row == u) for u in pd.unique(per_row[~np.isnan(own)])]
         else:
             spellings = [(note, np.ones(own.size, bool))]
         own = own.copy()
         for spelling, rows in spellings:
             units = stated(spelling) or stated(note)
-            if (
-                units
-                and request.units
-                and not same_units(units, request.units)
-                and conversion(units, request.units)
-            ):
-                raise InputError(
-                    f"units={request.units!r} contradicts {header.text!r}, which is in {units}. "
-                    "The option is for data that state no units; leave it out."
-                )
+            check_units_option(units, request.units, repr(header.text))
             units = canonical(request.units) if request.units else units
             target = target if values or target else units
             own[rows] = _converted(own[rows], units, target, f"the column {header.text!r}")
@@ -188,7 +177,7 @@ def _values(
 
 
 def _is_unit(note: str) -> bool:
-    """Brackets also hold remarks, such as "10 m" or "mean"."""
+    """Whether the text in brackets is a unit, and no remark such as "10 m" or "mean"."""
     usual = ("m s-1", "K", "Pa", "1", "m", "kg m-2", "W m-2")
     return not note[0].isdigit() and any(conversion(note, units) for units in usual)
 
@@ -200,7 +189,9 @@ def _converted(values: np.ndarray, units: str | None, target: str | None, where:
     if change is None:
         raise InputError(
             f"The values are in {target or 'no stated units'}, but in {units or 'no stated units'} "
-            f"in {where}. State the units throughout, in the headers or with units=."
+            f"in {where}. State the units throughout, in the headers or with ",
+            Option("units", ...),
+            ".",
         )
     return values * change[0] + change[1]
 
@@ -225,7 +216,9 @@ def _pivot(rows: pd.DataFrame, tables: Sequence[_Records]) -> xr.DataArray:
         raise InputError(
             f"The {len(rows)} rows would fill little of a cube of "
             f"{dict(zip(dims, shape, strict=True))}. "
-            "Round the times to the steps of the forecast, or name the right column with station=."
+            "Round the times to the steps of the forecast, or name the right column with ",
+            Option("station", ...),
+            ".",
         )
 
     values = rows["value"].to_numpy()
@@ -235,14 +228,14 @@ def _pivot(rows: pd.DataFrame, tables: Sequence[_Records]) -> xr.DataArray:
     data.flat[cells[present]] = values[present]
     conflicts = present & ~np.isclose(data.flat[cells], values, rtol=1e-6, atol=0)
     if conflicts.any():
-        rivals = rows[present & (cells == cells[np.argmax(conflicts)])].drop_duplicates("value")
-        raise _conflict(rivals, dims, tables)
+        matches = rows[present & (cells == cells[np.argmax(conflicts)])].drop_duplicates("value")
+        raise _conflict(matches, dims, tables)
 
-    for role, attrs in _SITE_ATTRS.items():
-        if role in rows:
-            owners = codes[-1] if "station" in dims else np.zeros(len(rows), int)
-            latest = rows[role].where(np.isfinite).groupby(owners).last().to_numpy()
-            coords[role] = (
+    for kind, attrs in _SITE_ATTRS.items():
+        if kind in rows:
+            stations = codes[-1] if "station" in dims else np.zeros(len(rows), int)
+            latest = rows[kind].where(np.isfinite).groupby(stations).last().to_numpy()
+            coords[kind] = (
                 xr.Variable("station", latest, attrs)
                 if "station" in dims
                 else xr.Variable((), latest[0], attrs)
@@ -250,19 +243,27 @@ def _pivot(rows: pd.DataFrame, tables: Sequence[_Records]) -> xr.DataArray:
     return xr.DataArray(data, dims=dims, coords=coords)
 
 
-def _conflict(rivals: pd.DataFrame, dims: list[str], tables: Sequence[_Records]) -> InputError:
-    first, second = rivals.head(2).to_dict("records")
+def _conflict(matches: pd.DataFrame, dims: list[str], tables: Sequence[_Records]) -> InputError:
+    first, second = matches.head(2).to_dict("records")
     places = [
         f"{row['value']:g} ({tables[row['table']].origin}, {tables[row['table']].row_word} "
         f"{row['row']})"
         for row in (first, second)
     ]
-    advice = "Remove one of them."
+    advice: tuple[Message, ...] = ("Remove one of them.",)
     if "station" not in dims:
-        advice += " If they are from different stations, name that column with station=."
+        advice += (
+            " If they are from different stations, name that column with ",
+            Option("station", ...),
+            ".",
+        )
     if VALID in dims and "realization" in dims:
-        advice += " If they are from different runs, name that column with issue_time=."
+        advice += (
+            " If they are from different runs, name that column with ",
+            Option("issue_time", ...),
+            ".",
+        )
     case = ", ".join(f"{dim} {first[dim]}" for dim in dims)
     return InputError(
-        f"Found duplicate rows that disagree for {case}: {' and '.join(places)}. {advice}"
+        f"Found duplicate rows that disagree for {case}: {' and '.join(places)}. ", advice
     )

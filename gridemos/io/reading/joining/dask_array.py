@@ -1,4 +1,4 @@
-"""One Dask array over many pieces. Each task opens its files, reads its block and closes them."""
+"""One Dask array over many files. Each task opens its own, reads its block and closes them."""
 
 import collections
 import itertools
@@ -9,10 +9,9 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from gridemos.io.reading.axis import Axis, Placement
-from gridemos.io.reading.chunks import Chunks
-from gridemos.io.reading.pieces import Piece
-from gridemos.io.reading.stores import StoredArray
+from gridemos.io.reading.formats.stored import StoredArray
+from gridemos.io.reading.joining.chunk_sizes import Chunks
+from gridemos.io.reading.joining.fragments import Axis, Fragment, Placement
 
 _Index = slice | np.ndarray
 
@@ -77,45 +76,51 @@ class _BlockReader:
         return np.full(shape, np.nan, self.dtype) if block is None else block
 
 
-def mosaic(
-    pieces: Sequence[Piece],
+def dask_array(
+    fragments: Sequence[Fragment],
     chosen: Sequence[int],
     axes: Sequence[Axis],
     chunks: Chunks,
     reads: Chunks,
 ) -> da.Array:
-    """The ``chosen`` pieces on the dimensions of ``chunks``; NaN where there is none.
+    """The ``chosen`` fragments on the dimensions of ``chunks``; NaN where there is none.
 
-    The files are read in the blocks of ``reads``. Those depend on the workers, and the array's
-    name does not, so that a job can be resumed on others.
+    The files are read in the blocks of ``reads``. Those depend on the workers' memory. The
+    array's name must not, or a job could not be resumed on workers of another size.
     """
-    name = "read-" + tokenize([p.token for p in pieces], list(chosen), chunks)
+    name = "read-" + tokenize([p.token for p in fragments], list(chosen), chunks)
     if reads == chunks:
-        return _read_in_blocks(pieces, chosen, axes, chunks, name)
-    whole = _read_in_blocks(pieces, chosen, axes, reads, f"read-{tokenize(name, reads)}")
+        return _read_in_blocks(fragments, chosen, axes, chunks, name)
+    whole = _read_in_blocks(fragments, chosen, axes, reads, f"read-{tokenize(name, reads)}")
     parts = whole.rechunk(tuple(chunks.values()), method="tasks")
     index = tuple(range(parts.ndim))
     return da.blockwise(np.ascontiguousarray, index, parts, index, name=name, dtype=parts.dtype)
 
 
 def _read_in_blocks(
-    pieces: Sequence[Piece], chosen: Sequence[int], axes: Sequence[Axis], chunks: Chunks, name: str
+    fragments: Sequence[Fragment],
+    chosen: Sequence[int],
+    axes: Sequence[Axis],
+    chunks: Chunks,
+    name: str,
 ) -> da.Array:
     dims = list(chunks)
     edges = [np.cumsum([0, *sizes]) for sizes in chunks.values()]
     joined = {dims.index(axis.dim): axis for axis in axes if axis.dim}
-    dtype = np.result_type(*{pieces[number].stored.dtype for number in chosen})
+    dtype = np.result_type(*{fragments[number].stored.dtype for number in chosen})
 
     parts = collections.defaultdict(list)
     for number in chosen:
-        piece = pieces[number]
+        fragment = fragments[number]
         placements = {position: axis.placements[number] for position, axis in joined.items()}
         own = [placements[i].dim if i in placements else dim for i, dim in enumerate(dims)]
         layout = _Layout(
-            piece.stored,
-            tuple(None if dim is None else piece.stored_dims.index(dim) for dim in own),
+            fragment.stored,
+            tuple(None if dim is None else fragment.stored_dims.index(dim) for dim in own),
             tuple(
-                (i, piece.fixed.get(d, 0)) for i, d in enumerate(piece.stored_dims) if d not in own
+                (i, fragment.fixed.get(d, 0))
+                for i, d in enumerate(fragment.stored_dims)
+                if d not in own
             ),
         )
         spans = [list(_spans(placement, edges[i])) for i, placement in placements.items()]
@@ -129,19 +134,21 @@ def _read_in_blocks(
         [None] if i in joined else [slice(int(a), int(b)) for a, b in itertools.pairwise(edges[i])]
         for i in range(len(dims))
     ]
-    places = list(zip(np.ndindex(*map(len, regions)), itertools.product(*regions), strict=True))
+    blocks_in_space = list(
+        zip(np.ndindex(*map(len, regions)), itertools.product(*regions), strict=True)
+    )
     graph = {}
     for cell in np.ndindex(*(len(chunks[dims[i]]) for i in joined)):
         blocks = dict(zip(joined, cell, strict=True))
         sizes = {i: chunks[dims[i]][block] for i, block in blocks.items()}
         reader = _BlockReader(parts.get(cell, []), sizes, dtype)
-        for index, region in places:
+        for index, region in blocks_in_space:
             graph[(name, *(blocks.get(i, k) for i, k in enumerate(index)))] = (reader, region)
     return da.Array(graph, name, tuple(chunks.values()), meta=np.empty((0,) * len(dims), dtype))
 
 
 def _spans(placement: Placement, edges: np.ndarray) -> Iterator[tuple[int, _Span]]:
-    """The share of a piece in each block along one dimension."""
+    """The share of a fragment in each block along one dimension."""
     blocks = np.searchsorted(edges, placement.targets, side="right") - 1
     order = np.argsort(blocks, kind="stable")
     # Steps far apart in the file are read separately, so that what lies between them is not.

@@ -1,4 +1,4 @@
-"""Put pieces together into one lazy cube."""
+"""Join fragments into one lazy cube."""
 
 import collections
 import dataclasses
@@ -10,40 +10,39 @@ import xarray as xr
 
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.time.instants import format_duration, format_span
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Message, Option
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES, room_a_thread
-from gridemos.io.reading.axis import Axis
-from gridemos.io.reading.chunks import (
+from gridemos.io.reading.joining.by_location import location_axis
+from gridemos.io.reading.joining.by_member import member_axis
+from gridemos.io.reading.joining.by_time import time_axes
+from gridemos.io.reading.joining.chunk_sizes import (
     TARGET_BYTES,
     Chunks,
-    lies_by_field,
+    is_stored_by_field,
     plan_chunks,
     plan_reads,
     stored_time_chunks,
 )
-from gridemos.io.reading.members import member_axis
-from gridemos.io.reading.mosaic import mosaic
-from gridemos.io.reading.pieces import Piece
-from gridemos.io.reading.places import place_axis
-from gridemos.io.reading.timeline import time_axes
+from gridemos.io.reading.joining.dask_array import dask_array
+from gridemos.io.reading.joining.fragments import Axis, Fragment
 
-#: Coordinates above this size stay lazy, so that they do not travel in graphs.
+#: Coordinates above this size stay lazy, so that they are not copied into Dask graphs.
 _LAZY_COORDINATE_SIZE = 250_000
 
 
-def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr.DataArray]:
+def join(variables: Sequence[Sequence[Fragment]], *, ensemble: bool) -> list[xr.DataArray]:
     """One cube for each variable, all on the same axes and in the same units."""
-    pieces = _in_common_units([piece for own in variables for piece in own])
-    run, lead, time_coords = time_axes(pieces)
-    member, member_coords = member_axis(pieces, run)
-    station, place_coords = place_axis(pieces)
+    fragments = _in_common_units([fragment for own in variables for fragment in own])
+    run, lead, time_coords = time_axes(fragments)
+    member, member_coords = member_axis(fragments, run)
+    station, location_coords = location_axis(fragments)
     axes = (run, lead, member, station)
-    itemsize = max(piece.stored.dtype.itemsize for piece in pieces)
-    chunks = _chunks(pieces, itemsize, *axes)
-    coords = _per_step_coords(pieces, run, lead) | time_coords | member_coords
-    coords |= {key: _settle(coord, chunks) for key, coord in place_coords.items()}
+    itemsize = max(fragment.stored.dtype.itemsize for fragment in fragments)
+    chunks = _chunks(fragments, itemsize, *axes)
+    coords = _per_step_coords(fragments, run, lead) | time_coords | member_coords
+    coords |= {key: _loaded_if_small(coord, chunks) for key, coord in location_coords.items()}
 
-    first, joined = pieces[0], {axis.dim for axis in axes}
+    first, joined = fragments[0], {axis.dim for axis in axes}
     in_space = {dim: n for dim, n in first.stored_chunks.items() if dim in chunks.keys() - joined}
     reads = plan_reads(chunks, in_space, itemsize * len(variables), room_a_thread)
     stored_bytes = itemsize * math.prod(first.stored_chunks.values())
@@ -51,10 +50,10 @@ def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr
     arrays, start = [], 0
     for own in variables:
         chosen = range(start, start := start + len(own))
-        _check_no_overlap(pieces, chosen, axes, ensemble)
+        _check_no_overlap(fragments, chosen, axes, ensemble)
         arrays.append(
             xr.DataArray(
-                xr.Variable(tuple(chunks), mosaic(pieces, chosen, axes, chunks, reads)),
+                xr.Variable(tuple(chunks), dask_array(fragments, chosen, axes, chunks, reads)),
                 coords=coords,
                 name=own[0].array.name,
             ).assign_attrs(first.array.attrs)
@@ -64,46 +63,48 @@ def assemble(variables: Sequence[Sequence[Piece]], *, ensemble: bool) -> list[xr
     return arrays
 
 
-def _in_common_units(pieces: list[Piece]) -> list[Piece]:
-    """Convert to the units of the first piece."""
-    first, converted = pieces[0], []
+def _in_common_units(fragments: list[Fragment]) -> list[Fragment]:
+    """Convert to the units of the first fragment."""
+    first, converted = fragments[0], []
     target = stated(first.array.attrs.get("units"))
-    for piece in pieces:
-        units = stated(piece.array.attrs.get("units"))
+    for fragment in fragments:
+        units = stated(fragment.array.attrs.get("units"))
         if units != target:
             if units is None or target is None:
-                silent, other = (piece, first) if units is None else (first, piece)
+                silent, other = (fragment, first) if units is None else (first, fragment)
                 raise InputError(
                     f"{other.path} is in {units or target} and {silent.path} states no units. "
-                    f"If they are the same, give units={units or target!r}."
+                    "If they are the same, give ",
+                    Option("units", units or target),
+                    ".",
                 )
             change = conversion(units, target)
             if change is None:
                 raise InputError(
-                    f"{first.path} is in {target} and {piece.path} in {units}, which cannot be "
+                    f"{first.path} is in {target} and {fragment.path} in {units}, which cannot be "
                     "converted. Check that they hold the same quantity."
                 )
-            stored = dataclasses.replace(piece.stored, conversion=change)
-            piece = dataclasses.replace(piece, stored=stored)
-        converted.append(piece)
+            stored = dataclasses.replace(fragment.stored, conversion=change)
+            fragment = dataclasses.replace(fragment, stored=stored)
+        converted.append(fragment)
     return converted
 
 
 def _chunks(
-    pieces: Sequence[Piece], itemsize: int, run: Axis, lead: Axis, member: Axis, station: Axis
+    fragments: Sequence[Fragment], itemsize: int, run: Axis, lead: Axis, member: Axis, station: Axis
 ) -> Chunks:
     """The chunks of every dimension, in the order of the first file, with new dimensions first."""
-    first = pieces[0]
+    first = fragments[0]
     axes = (run, lead, member, station)
     renamed = {axis.placements[0].dim: axis.dim for axis in axes}
     dims = [renamed.get(str(dim), str(dim)) for dim in first.array.dims]
     dims = [axis.dim for axis in axes[:3] if axis.dim not in dims] + dims
     ordered = [dim for dim in dict.fromkeys([*dims, station.dim]) if dim]
 
-    # Series of one station a file begin and end anywhere, so their ends make no useful cuts.
+    # With one file a station, the series begin and end anywhere, so time is not cut at their ends.
     series = station.dim is not None and all(p.targets.size == 1 for p in station.placements)
     time = {
-        axis.dim: (axis.size,) if series else stored_time_chunks(pieces, axis)
+        axis.dim: (axis.size,) if series else stored_time_chunks(fragments, axis)
         for axis in (run, lead)
         if axis.dim
     }
@@ -113,12 +114,12 @@ def _chunks(
         if dim not in time and dim != member.dim
     }
     chunks = plan_chunks(
-        time, space, first.stored_chunks, itemsize * member.size, by_field=lies_by_field(first)
+        time, space, first.stored_chunks, itemsize * member.size, by_field=is_stored_by_field(first)
     )
     return {dim: chunks.get(dim, (member.size,)) for dim in ordered}
 
 
-def _settle(coord: xr.Variable, chunks: Chunks) -> xr.Variable:
+def _loaded_if_small(coord: xr.Variable, chunks: Chunks) -> xr.Variable:
     if coord.chunks is None:
         return coord
     if coord.size <= _LAZY_COORDINATE_SIZE:
@@ -126,15 +127,17 @@ def _settle(coord: xr.Variable, chunks: Chunks) -> xr.Variable:
     return coord.chunk({dim: chunks[str(dim)] for dim in coord.dims})
 
 
-def _per_step_coords(pieces: Sequence[Piece], run: Axis, lead: Axis) -> dict[str, xr.Variable]:
-    """Other labels along time, which a single file can keep."""
-    piece = pieces[0]
-    if any(other.path != piece.path or other.fixed != piece.fixed for other in pieces):
+def _per_step_coords(
+    fragments: Sequence[Fragment], run: Axis, lead: Axis
+) -> dict[str, xr.Variable]:
+    """The other coordinates along runs and leads. They are kept only if there is a single file."""
+    fragment = fragments[0]
+    if any(other.path != fragment.path or other.fixed != fragment.fixed for other in fragments):
         return {}
     axes = {str(axis.placements[0].dim): axis for axis in (run, lead) if axis.placements[0].dim}
     coords = {}
-    for key, coord in piece.array.coords.variables.items():
-        if set(coord.dims) & set(axes) and piece.axes.member not in coord.dims:
+    for key, coord in fragment.array.coords.variables.items():
+        if set(coord.dims) & set(axes) and fragment.axes.member not in coord.dims:
             order = {d: np.argsort(axes[d].placements[0].targets) for d in axes if d in coord.dims}
             dims = [axes[str(dim)].dim if dim in axes else dim for dim in coord.dims]
             coords[str(key)] = xr.Variable(
@@ -144,7 +147,7 @@ def _per_step_coords(pieces: Sequence[Piece], run: Axis, lead: Axis) -> dict[str
 
 
 def _check_no_overlap(
-    pieces: Sequence[Piece], chosen: range, axes: Sequence[Axis], ensemble: bool
+    fragments: Sequence[Fragment], chosen: range, axes: Sequence[Axis], ensemble: bool
 ) -> None:
     run, lead, member, station = axes
     stations = np.concatenate([station.placements[number].targets for number in chosen])
@@ -165,8 +168,8 @@ def _check_no_overlap(
             if taken.size:
                 row = int(np.argmax(run.placements[number].targets == position))
                 raise _duplicate(
-                    pieces[owner[cells][tuple(taken[0])]],
-                    pieces[number],
+                    fragments[owner[cells][tuple(taken[0])]],
+                    fragments[number],
                     row,
                     taken[0][0],
                     ensemble,
@@ -174,21 +177,26 @@ def _check_no_overlap(
             owner[cells] = number
 
 
-def _duplicate(one: Piece, other: Piece, row: int, column: int, ensemble: bool) -> InputError:
+def _duplicate(one: Fragment, other: Fragment, row: int, column: int, ensemble: bool) -> InputError:
     axes = other.axes
     case = f"the time {format_span(axes.valid_time[row, column, None])}"
     if not axes.lead_assumed:
         issued = format_span(axes.issue_time[row, column, None])
         case = f"the run of {issued} at lead {format_duration(axes.leads[column])}"
-    advice = "Leave one out."
+    advice: tuple[Message, ...] = ("Leave one out.",)
     if axes.member and axes.lead_assumed:
-        advice += " If they are different runs, say when each was issued with issue_time=."
+        advice += (
+            " If they are different runs, say when each was issued with ",
+            Option("issue_time", ...),
+            ".",
+        )
     if ensemble and axes.member not in other.array.coords:
         advice += (
-            " If they are ensemble members, mark the label in their paths with {}, as in "
-            'member="mem{}".'
+            " If they are ensemble members, mark the label in their paths with {}, as in ",
+            Option("member", "mem{}"),
+            ".",
         )
-    holders = (
+    files = (
         f"twice in {one.path}" if one.path == other.path else f"in {one.path} and in {other.path}"
     )
-    return InputError(f"Found duplicate data for {case}, {holders}. {advice}")
+    return InputError(f"Found duplicate data for {case}, {files}. ", advice)

@@ -17,8 +17,8 @@ import xarray as xr
 
 from gridemos.errors import InputError
 from gridemos.extras import require
+from gridemos.io.reading.formats.stored import Contents, Fetch
 from gridemos.io.reading.sources import Source
-from gridemos.io.reading.stores import Contents, Fetch
 
 # Whether ecCodes splits messages that hold several fields is a global switch.
 _ECCODES_LOCK = threading.Lock()
@@ -38,7 +38,7 @@ class _Fields:
     """The messages of one variable: where each lies, by member, issue time, step and level."""
 
     first: Any
-    places: list[tuple[tuple, Any]] = field(default_factory=list)
+    messages: list[tuple[tuple, Any]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +126,8 @@ def _scan(path: str) -> dict[tuple, _Fields]:
             "" if data_type in _MEMBER_TYPES else data_type,
             message["md5GridSection"][:6],
         )
-        place = (message.get("number"), issue_time(message), step(message), message["level:float"])
-        variables.setdefault(kind, _Fields(message)).places.append((place, offset))
+        case = (message.get("number"), issue_time(message), step(message), message["level:float"])
+        variables.setdefault(kind, _Fields(message)).messages.append((case, offset))
     return variables
 
 
@@ -155,7 +155,7 @@ def _contents(source: Source, name: str, fields: _Fields) -> Contents:
     coords = {key: coord for key, coord in array.coords.variables.items() if coord.ndim}
     positions: dict[str, np.ndarray] = {}
     for column, (key, attrs) in enumerate((headers | {level: level_attrs}).items()):
-        values = [place[column] for place, _ in fields.places]
+        values = [case[column] for case, _ in fields.messages]
         if any(value is not None for value in values):
             labels, where = np.unique([value or 0 for value in values], return_inverse=True)
             if labels.size > 1:
@@ -163,15 +163,15 @@ def _contents(source: Source, name: str, fields: _Fields) -> Contents:
             coords[key] = xr.Variable(key, labels, attrs).squeeze()
 
     offsets = np.full([coords[key].size for key in positions], None, dtype=object)
-    for row, (_, offset) in enumerate(fields.places):
+    for row, (_, offset) in enumerate(fields.messages):
         offsets[tuple(where[row] for where in positions.values())] = offset
     attrs = {key: v for key, v in array.attrs.items() if not key.startswith("GRIB_")}
     empty = np.broadcast_to(np.float32("nan"), offsets.shape + array.shape)
     variable = xr.Variable((*positions, *array.dims), empty, attrs)
     variable.encoding = {"chunks": (1,) * offsets.ndim + array.shape, "_FillValue": np.nan}
-    counts = collections.Counter(place for place, _ in fields.places)
+    counts = collections.Counter(case for case, _ in fields.messages)
     first = np.empty((), dtype=object)
-    first[()] = fields.places[0][1]
+    first[()] = fields.messages[0][1]
 
     def fetcher(wanted: str) -> Fetch:
         if wanted != name:

@@ -1,7 +1,8 @@
-"""One variable of a Dataset, with its coordinates decoded and their roles stamped on."""
+"""One variable of a Dataset, with its coordinates decoded and marked as times, leads and so on."""
 
 import datetime
 import re
+from collections.abc import Sequence
 
 import cftime
 import numpy as np
@@ -9,17 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.cube.cf.names import find_member, find_time_names, split_space
+from gridemos.cube.cf.names import Labelled, find_member, find_time_names, split_space
 from gridemos.cube.cf.standard_names import set_axes
+from gridemos.cube.space.station_matching import sites_of
 from gridemos.cube.time.instants import as_durations, as_instants
-from gridemos.errors import InputError
-from gridemos.io.reading.packing import PACKING_ATTRS
+from gridemos.errors import InputError, Option
+from gridemos.io.reading.formats.packing import PACKING_ATTRS
+from gridemos.io.reading.labelling.time_units import counts_time, decode_times, to_calendar
 from gridemos.io.reading.request import Request, listing
-from gridemos.io.reading.stations import mark_stations
-from gridemos.io.reading.time_units import counts_time, decode_times, to_calendar
 
-LEAD_UNITS = ("days", "hours", "minutes", "seconds")
-
+# Attributes that are untrue once a variable is decoded and taken out of its file.
 _STALE_ATTRS = (*PACKING_ATTRS, "coordinates", "ancillary_variables", "actual_range")
 _DATE_FIELDS = {"%Y": r"\d{4}", "%j": r"\d{3}", **{f"%{code}": r"\d\d" for code in "ymdHMS"}}
 
@@ -75,38 +75,37 @@ def label(dataset: xr.Dataset, request: Request, path: str = "") -> xr.DataArray
 
     member = request.member
     if member is not None and not isinstance(member, str):
-        raise InputError("A list in member= is for tables. Here, name the dimension of members.")
+        raise InputError(
+            "A list in ", Option("member"), " is for tables. Here, name the dimension of members."
+        )
     if member is not None and "{}" in member:
         array, member = array.assign_coords(realization=_member_in(path, member)), "realization"
     if isinstance(issue_time, cftime.datetime):
         array = array.assign_coords(forecast_reference_time=issue_time)
         issue_time = "forecast_reference_time"
-    lead_units = (
-        request.lead if isinstance(request.lead, str) and request.lead in LEAD_UNITS else None
-    )
     options = {
         "member": member,
         "issue_time": issue_time,
         "valid_time": request.valid_time,
-        "lead": None if lead_units else request.lead,
-        "lead_units": lead_units,
+        "lead": None if request.lead_units else request.lead,
+        "lead_units": request.lead_units,
     }
     if any(value is not None for value in options.values()):
         array = set_axes(array, **options)
     if request.station is not None:
         array = mark_stations(array, request.station)
-    return _decode_roles(array)
+    return _decode_times_and_leads(array)
 
 
 def bound_names(coord: xr.DataArray | xr.Variable) -> list[str]:
-    """What the two folded bounds of a time or lead are called, if it has any."""
+    """The names of the coordinates that hold the start and end of a time or lead, if any."""
     return [f"{coord.attrs.get('bounds')}_{index}" for index in (0, 1)]
 
 
 def space_dims(array: xr.DataArray) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The extra and the location dimensions: those that are neither members nor time."""
-    roles = [find_member(array), *find_time_names(array)[:3]]
-    taken = {dim for role in roles if isinstance(role, str) for dim in array[role].dims}
+    names = [find_member(array), *find_time_names(array)[:3]]
+    taken = {dim for name in names if isinstance(name, str) for dim in array[name].dims}
     return split_space(array, [dim for dim in array.dims if dim not in taken])
 
 
@@ -130,7 +129,7 @@ def _decode(name: object, coord: xr.Variable) -> xr.Variable:
     return xr.Variable(coord.dims, data, attrs)
 
 
-def _decode_roles(array: xr.DataArray) -> xr.DataArray:
+def _decode_times_and_leads(array: xr.DataArray) -> xr.DataArray:
     """Make dates of issue and valid times, and durations of leads, however they were given."""
     names = find_time_names(array)
     decoded = {}
@@ -149,7 +148,9 @@ def _decode_roles(array: xr.DataArray) -> xr.DataArray:
             except InputError:
                 raise InputError(
                     f"The lead {name!r} holds {listing(coord.values.ravel(), 3)} but no units of "
-                    f'time. Say what it counts, as in lead="hours".'
+                    "time. Say what it counts, as in ",
+                    Option("lead", "hours"),
+                    ".",
                 ) from None
             decoded[name] = xr.Variable(
                 coord.dims, durations, attrs if name == names.lead else coord.attrs
@@ -165,12 +166,19 @@ def _issue_time_by_rule(dataset: xr.Dataset, rule: str, path: str) -> object:
         try:
             return datetime.datetime.strptime(found[-1], rule)
         except (IndexError, ValueError):
-            raise InputError(f"The path holds no date like issue_time={rule!r}.") from None
+            raise InputError(
+                "The path holds no date like ", Option("issue_time", rule), "."
+            ) from None
     if rule not in ("first", "units"):
         return rule
     valid = find_time_names(dataset).valid
     if valid is None:
-        raise InputError(f"issue_time={rule!r} needs valid times. Name them with valid_time=.")
+        raise InputError(
+            Option("issue_time", rule),
+            " needs valid times. Name them with ",
+            Option("valid_time", ...),
+            ".",
+        )
     times = dataset.variables[valid]
     if rule == "units":
         units = {**times.encoding, **times.attrs}
@@ -184,5 +192,28 @@ def _member_in(path: str, pattern: str) -> int | str:
     before, _, after = pattern.partition("{}")
     found = re.findall(rf"{re.escape(before)}(\d+|[^\W_]+){re.escape(after)}", path)
     if not found:
-        raise InputError(f"The path holds nothing like member={pattern!r}.")
+        raise InputError("The path holds nothing like ", Option("member", pattern), ".")
     return int(found[-1]) if found[-1].isdigit() else found[-1]
+
+
+def station_label(obj: Labelled, location: Sequence[str]) -> str | None:
+    """The station ids along the one location dimension, or the id of a single site."""
+    if len(location) > 1:
+        return None
+    # Latitudes and longitudes are never ids, and those of an unstructured grid are costly to read.
+    floats = [name for name, coord in obj.coords.variables.items() if coord.dtype.kind == "f"]
+    return next(iter(sites_of(obj.drop_vars(floats), tuple(location)).ids), None)
+
+
+def mark_stations(array: xr.DataArray, name: str) -> xr.DataArray:
+    """Make ``name`` the coordinate by which stations are matched."""
+    if name not in array.coords or array[name].ndim > 1:
+        raise InputError(
+            Option("station", name),
+            f" is not a list of labels. Choose from: {listing(array.coords)}.",
+        )
+    array = array.copy(deep=False)
+    for key, coord in array.coords.variables.items():
+        others = {k: v for k, v in coord.attrs.items() if k != "cf_role"}
+        coord.attrs = others | ({"cf_role": "timeseries_id"} if key == name else {})
+    return array

@@ -1,32 +1,43 @@
-"""Check that a labelled array is an ensemble, or observations, and shed what it does not need."""
+"""Check that a labelled array is an ensemble, or observations, and drop needless labels."""
 
 import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.standard_names import set_axes
-from gridemos.cube.cf.units import conversion, same_units, stated
+from gridemos.cube.cf.units import stated
 from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import DAY, as_instants, format_span
-from gridemos.errors import InputError, warn
-from gridemos.io.reading.coordinates import bound_names, space_dims
-from gridemos.io.reading.request import NoMembersError, Request, listing
-from gridemos.io.reading.time_units import to_calendar
+from gridemos.errors import InputError, Option, warn
+from gridemos.io.reading.labelling.coordinates import bound_names, space_dims
+from gridemos.io.reading.labelling.time_units import to_calendar
+from gridemos.io.reading.request import (
+    READ_AS_OBSERVATIONS,
+    NoMembersError,
+    Request,
+    check_units_option,
+    listing,
+)
 
-# On a grid, steps this close over a span this short are the leads of one run: no centre issues so
-# often and keeps so little. A series at stations may well be a short archive.
+# Gridded times closer than _RUN_SPACING that span at most _LONGEST_FORECAST are taken for the leads
+# of one run, not for runs. At stations, such times may well be a short archive.
 _RUN_SPACING = np.timedelta64(6, "h")
 _LONGEST_FORECAST = 16 * DAY
 
 
-def settle_roles(array: xr.DataArray, request: Request, *, flatten: bool = False) -> xr.DataArray:
-    """``flatten`` indexes observations by valid time even if they have runs and leads."""
+def as_requested(array: xr.DataArray, request: Request, *, flatten: bool = False) -> xr.DataArray:
+    """The array as the ensemble or the observations that ``request`` asks for.
+
+    ``flatten`` indexes observations by valid time even if they have runs and leads.
+    """
     names = find_time_names(array)
     if not (names.issue or names.valid):
-        options = "issue_time= or valid_time=" if request.ensemble else "valid_time="
+        issue = (Option("issue_time", ...), " or ") if request.ensemble else ()
         raise InputError(
-            f"Found no times among the coordinates ({listing(array.coords)}). Name them with "
-            f"{options}."
+            f"Found no times among the coordinates ({listing(array.coords)}). Name them with ",
+            issue,
+            Option("valid_time", ...),
+            ".",
         )
     array = _as_forecast(array) if request.ensemble else _as_observations(array, flatten)
     single = {dim: 0 for dim in space_dims(array)[0] if array.sizes[dim] == 1}
@@ -37,8 +48,10 @@ def require_members(array: xr.DataArray) -> None:
     if find_member(array) not in array.dims:
         raise NoMembersError(
             f"Found no ensemble members: {array.name!r} has the dimensions {dict(array.sizes)}. "
-            "Name their dimension with member=, or give the files of all members. Observations "
-            "and analyses are read by open_observations."
+            "Name their dimension with ",
+            Option("member", ...),
+            ", or give the files of all members. Observations and analyses ",
+            READ_AS_OBSERVATIONS,
         )
 
 
@@ -48,7 +61,11 @@ def warn_if_guessed(array: xr.DataArray) -> None:
         time, kind = (names.issue, "issue") if names.issue else (names.valid, "valid")
         warn(
             f"{time!r} stands beside a single lead and does not say what it is, so it was taken "
-            f"as the {kind} time. State it with issue_time={time!r} or valid_time={time!r}."
+            f"as the {kind} time. State it with ",
+            Option("issue_time", time),
+            " or ",
+            Option("valid_time", time),
+            ".",
         )
 
 
@@ -56,8 +73,11 @@ def _as_forecast(array: xr.DataArray) -> xr.DataArray:
     names = find_time_names(array)
     if names.issue and not (names.valid or names.lead):
         raise InputError(
-            f"{names.issue!r} holds issue times, but there is no lead. Give it, as in "
-            'lead="24h", or name its coordinate with lead=.'
+            f"{names.issue!r} holds issue times, but there is no lead. Give it, as in ",
+            Option("lead", "24h"),
+            ", or name its coordinate with ",
+            Option("lead", ...),
+            ".",
         )
     if names.valid and not (names.issue or names.lead) and array[names.valid].size > 1:
         times = np.unique(as_instants(array[names.valid])[0])
@@ -69,9 +89,13 @@ def _as_forecast(array: xr.DataArray) -> xr.DataArray:
         ):
             raise InputError(
                 f"The times ({format_span(times)}) look like the steps of one run, but nothing "
-                'says when it was issued. Give issue_time= as a date, as "first" (the first '
+                "says when it was issued. Give ",
+                Option("issue_time", ...),
+                ' as a date, as "first" (the first '
                 'step), as "units" (the origin of the time units) or as a pattern in the file\'s '
-                'name such as "%Y%m%d%H". If each step is a run of its own, give lead= instead.'
+                'name such as "%Y%m%d%H". If each step is a run of its own, give ',
+                Option("lead", ...),
+                " instead.",
             )
     return array
 
@@ -101,9 +125,9 @@ def _as_observations(array: xr.DataArray, flatten: bool) -> xr.DataArray:
             times = times + array[lead].variable.to_base_variable()
         valid = "time" if "time" not in array.dims or times.dims == ("time",) else "valid_time"
         array = array.assign_coords({valid: (times.dims, to_calendar(times.values, calendar))})
-    spent = [name for name in (issue, lead) if name and name != valid]
-    spent += [bound for name in spent for bound in bound_names(array[name])]
-    array = set_axes(array.drop_vars(spent, errors="ignore"), valid_time=valid)
+    dropped = [name for name in (issue, lead) if name and name != valid]
+    dropped += [bound for name in dropped for bound in bound_names(array[name])]
+    array = set_axes(array.drop_vars(dropped, errors="ignore"), valid_time=valid)
     if len(time_dims) > 1:
         array = array.isel({dim: 0 for dim in time_dims if array.sizes[dim] == 1})
     dims = array[str(valid)].dims
@@ -111,13 +135,5 @@ def _as_observations(array: xr.DataArray, flatten: bool) -> xr.DataArray:
 
 
 def with_units(array: xr.DataArray, units: str | None) -> xr.DataArray:
-    if units is None:
-        return array
-    own = stated(array.attrs.get("units"))
-    # The option may also replace a spelling that cannot be converted.
-    if own is not None and conversion(own, units) is not None and not same_units(own, units):
-        raise InputError(
-            f"units={units!r} contradicts the data, which are in {array.attrs['units']!r}. "
-            "The option is for data that state no units; leave it out."
-        )
-    return array.assign_attrs(units=units)
+    check_units_option(stated(array.attrs.get("units")), units, "the data")
+    return array if units is None else array.assign_attrs(units=units)

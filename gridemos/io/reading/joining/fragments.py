@@ -1,4 +1,7 @@
-"""What one file adds to a cube: its times, members and places, and how to read its values."""
+"""What one file adds to a cube, and where in the cube that goes.
+
+A *fragment* is one variable of one file: its labels, and a way to read its values.
+"""
 
 import os
 from collections.abc import Iterator
@@ -12,19 +15,19 @@ from dask.base import tokenize
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
-from gridemos.io.reading.coordinates import extract, label
+from gridemos.io.reading.formats.stored import Contents, StoredArray
+from gridemos.io.reading.labelling.checks import as_requested
+from gridemos.io.reading.labelling.coordinates import extract, label
+from gridemos.io.reading.labelling.time_units import counts_time
 from gridemos.io.reading.request import Request
-from gridemos.io.reading.roles import settle_roles
-from gridemos.io.reading.stores import Contents, StoredArray
-from gridemos.io.reading.time_units import counts_time
 
 #: Coordinates above this size are read from one file only, not from each.
 _SHARED_COORDINATE_SIZE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """A stored variable, or a slab of it that is regular in run and lead."""
+class Fragment:
+    """A stored variable, or one run of it where the leads differ from run to run."""
 
     array: xr.DataArray  # for its labels; the values are never touched
     axes: Axes
@@ -39,8 +42,8 @@ class Piece:
         return self.stored.path
 
 
-def pieces_of(contents: Contents, name: str, request: Request) -> list[Piece]:
-    """Describe a variable while its file is open."""
+def fragments_of(contents: Contents, name: str, request: Request) -> list[Fragment]:
+    """The fragments of a variable. Its file must be open."""
     token = tokenize(contents.source.path, name, _version(contents.source.path), repr(request))
     dataset = extract(contents.dataset, name)
     variable = dataset.variables[name]
@@ -56,13 +59,13 @@ def pieces_of(contents: Contents, name: str, request: Request) -> list[Piece]:
     dataset = xr.Dataset({name: xr.Variable(variable.dims, blank, variable.attrs)}, coords)
 
     array = label(dataset, request, contents.source.path)
-    array = settle_roles(array, request, flatten=contents.source.format == "grib")
+    array = as_requested(array, request, flatten=contents.source.format == "grib")
     stored_dims = tuple(map(str, variable.dims))
     squeezed = {dim: 0 for dim in stored_dims if dim not in array.dims}
     stored, chunks = contents.stored(name), contents.stored_chunks(name)
     return [
-        Piece(slab, axes, stored, stored_dims, chunks, squeezed | fixed, token)
-        for slab, axes, fixed in _regular_slabs(array)
+        Fragment(part, axes, stored, stored_dims, chunks, squeezed | fixed, token)
+        for part, axes, fixed in _with_common_leads(array)
     ]
 
 
@@ -86,7 +89,7 @@ def _is_large_field(coord: xr.Variable, name: object) -> bool:
     return coord.size > limit and coord.dtype.kind == "f" and name not in coord.dims
 
 
-def _regular_slabs(array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Axes, dict[str, int]]]:
+def _with_common_leads(array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Axes, dict[str, int]]]:
     """The array whole, or step by step where its leads differ from run to run."""
     names = find_time_names(array)
     if names.valid and array[names.valid].ndim == 2 and not (names.issue or names.lead):
@@ -100,11 +103,38 @@ def _regular_slabs(array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Axes, di
                 raise
         dim = array[str(names.issue)].dims[0]
     for index in range(array.sizes[dim]):
-        slab = array.isel({dim: index})
-        yield slab, find_axes(slab), {str(dim): index}
+        part = array.isel({dim: index})
+        yield part, find_axes(part), {str(dim): index}
 
 
 def _leads_vary(array: xr.DataArray) -> bool:
     issue, valid, lead, _ = find_time_names(array)
     along = set(array[str(issue)].dims)
     return bool(along & set(array[lead or valid or str(issue)].dims))
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The positions on an `Axis` of the steps of one fragment.
+
+    ``dim`` is the fragment's own dimension, and None if it has one step and no dimension.
+    """
+
+    dim: str | None
+    targets: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The runs, leads, members or stations of the joined cube, with one placement a fragment.
+
+    ``dim`` is None if the cube has one step and no dimension.
+    """
+
+    dim: str | None
+    size: int
+    placements: list[Placement]
+
+    @classmethod
+    def absent(cls, fragments: int) -> "Axis":
+        return cls(None, 1, [Placement(None, np.zeros(1, int))] * fragments)

@@ -9,13 +9,13 @@ import xarray as xr
 
 from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
-from gridemos.errors import InputError
-from gridemos.io.reading.packing import unpacked
+from gridemos.errors import InputError, Option
+from gridemos.io.reading.formats.packing import unpacked
+from gridemos.io.reading.labelling.checks import with_units
+from gridemos.io.reading.labelling.coordinates import station_label
+from gridemos.io.reading.labelling.time_units import decode_times
 from gridemos.io.reading.request import Request
-from gridemos.io.reading.roles import with_units
-from gridemos.io.reading.stations import station_label
-from gridemos.io.reading.tables.cubes import read_frames
-from gridemos.io.reading.time_units import decode_times
+from gridemos.io.reading.tables.pivot import read_frames
 from gridemos.io.reading.variables import speed_on_one_grid
 
 
@@ -60,11 +60,11 @@ def read_ragged(
 def _records(dataset: xr.Dataset, array: xr.DataArray, request: Request) -> pd.DataFrame:
     time = request.valid_time or find_time_names(dataset).valid
     if time is None:
-        raise InputError("Found no times. Name them with valid_time=.")
+        raise InputError("Found no times. Name them with ", Option("valid_time", ...), ".")
     instants, calendar = as_instants(xr.DataArray(decode_times(dataset[time].variable, time)))
     if calendar != STANDARD_CALENDAR:
         raise InputError(f"Ragged series in the {calendar} calendar are not supported.")
-    station_dim, owner = _owners(dataset)
+    station_dim, owner = _station_of_records(dataset)
     label = request.station or station_label(dataset, [station_dim])
 
     def spread(variable: xr.Variable) -> np.ndarray:
@@ -85,7 +85,7 @@ def _records(dataset: xr.Dataset, array: xr.DataArray, request: Request) -> pd.D
     return pd.DataFrame(columns).dropna(subset="time")
 
 
-def _owners(dataset: xr.Dataset) -> tuple[str, np.ndarray | None]:
+def _station_of_records(dataset: xr.Dataset) -> tuple[str, np.ndarray | None]:
     """The dimension of stations and, in a ragged layout, the station of each record."""
     for variable in dataset.variables.values():
         if "sample_dimension" in variable.attrs:

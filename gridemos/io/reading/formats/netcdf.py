@@ -1,21 +1,74 @@
-"""The length that a NetCDF 3 file must have.
+"""NetCDF files."""
 
-The netCDF library returns zeros for data beyond the end of such a file, so a partial download
-would read as calm weather. The header says where each variable lies, and the library does not
-pass that on, so it is read here.
-"""
-
+import contextlib
 import math
+import mmap
 import os
-from typing import BinaryIO
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.locks import HDF5_LOCK
 
 from gridemos.errors import InputError
+from gridemos.io.reading.formats.stored import UNDECODED, Contents, quietly
+from gridemos.io.reading.sources import Source
 
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def check_complete(path: str) -> None:
-    """Refuse a NetCDF 3 file that ends before its data do. Other formats pass."""
+@dataclass(frozen=True)
+class _NetcdfFetch:
+    """Opens the file for each read: an open file holds a lock and a large cache of chunks."""
+
+    source: Source
+    name: str
+    lock: Any  # pickled along, so that on a worker it is the lock that xarray's tasks hold
+
+    def __call__(self, key: tuple[slice, ...]) -> np.ndarray:
+        with self.source.on_disk() as path:
+            _check_complete(path)
+            with self.lock, netCDF4.Dataset(path) as file:
+                variable = file.variables[self.name]
+                variable.set_auto_maskandscale(False)
+                if file.data_model.startswith("NETCDF4") and variable.chunking() != "contiguous":
+                    variable.set_var_chunk_cache(size=2**20)  # each chunk is read only once
+                return variable[key]
+
+
+@contextlib.contextmanager
+def open_netcdf(source: Source) -> Iterator[list[Contents]]:
+    with source.on_disk() as path:
+        _check_complete(path)
+        with quietly(), HDF5_LOCK:
+            store = xr.backends.NetCDF4DataStore(_open_unshared(path))
+        with contextlib.closing(store):
+            with quietly():
+                dataset = xr.open_dataset(store, engine="store", **UNDECODED)
+            yield [Contents(source, dataset, lambda name: _NetcdfFetch(source, name, HDF5_LOCK))]
+
+
+def _open_unshared(path: str) -> netCDF4.Dataset:
+    """Open a file so that HDF5 does not share it with a handle that the user holds.
+
+    Reading strings through a second handle and closing it makes the next open crash the process
+    (a fault in HDF5). A memory-mapped file counts as another file, and is read only on demand.
+    """
+    with open(path, "rb") as file:
+        if file.read(3) == b"CDF":
+            return netCDF4.Dataset(path)
+        return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def _check_complete(path: str) -> None:
+    """Refuse a NetCDF 3 file that ends before its data do. NetCDF 4 files pass.
+
+    The netCDF library returns zeros beyond the end of such a file, so a partial download would
+    read as calm weather. The library does not say where each variable lies, so the header is read.
+    """
     with open(path, "rb") as file:
         magic = file.read(4)
         if not magic.startswith(b"CDF"):
@@ -34,6 +87,8 @@ def _padded(size: int) -> int:
 
 
 class _Header:
+    """Steps through the header of a NetCDF 3 file (versions 1, 2 and 5)."""
+
     def __init__(self, file: BinaryIO, version: int) -> None:
         self.file = file
         self.count_size = 8 if version == 5 else 4

@@ -7,12 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
-from gridemos.errors import InputError
-from gridemos.io.reading.coordinates import LEAD_UNITS
+from gridemos.errors import InputError, Option
 from gridemos.io.reading.request import Request, listing
-from gridemos.io.reading.tables.dates import parse_times
+from gridemos.io.reading.tables.dates import ZONE_EXAMPLES, parse_times
 from gridemos.io.reading.tables.headers import Header
-from gridemos.io.reading.tables.numbers import distinct_cells, parse_numbers, place_of
+from gridemos.io.reading.tables.numbers import distinct_cells, locate_cell, parse_numbers
 
 ISSUE, VALID, LEAD = "forecast_reference_time", "time", "forecast_period"
 
@@ -21,66 +20,70 @@ _CLOCK_ONLY = re.compile(
 )
 
 
-def row_keys(
-    frame: pd.DataFrame, roles: dict[str, Header], request: Request
+def row_labels(
+    frame: pd.DataFrame, kinds: dict[str, Header], request: Request
 ) -> dict[str, np.ndarray]:
     """The coordinates of each row, by the names that they have in the cube."""
-    keys = {}
-    if "station" in roles:
-        keys["station"] = _labels(frame[roles["station"].text], "station")
-    if request.ensemble and "member" in roles:
-        members = _labels(frame[roles["member"].text], "member")
+    labels = {}
+    if "station" in kinds:
+        labels["station"] = _labels(frame[kinds["station"].text], "station")
+    if request.ensemble and "member" in kinds:
+        members = _labels(frame[kinds["member"].text], "member")
         numbered = all(str(member).isdecimal() for member in pd.unique(members))
-        keys["realization"] = members.astype(int) if numbered else members
+        labels["realization"] = members.astype(int) if numbered else members
 
-    columns = _time_columns(frame, roles)
+    columns = _time_columns(frame, kinds)
     issued = "issue" in columns or request.issue_time is not None
-    if request.ensemble and "lead" in roles and not issued and columns.keys() == {"plain"}:
+    if request.ensemble and "lead" in kinds and not issued and columns.keys() == {"plain"}:
         name = columns["plain"][1].text
         raise InputError(
             f"{name!r} stands beside a lead and could be the issue time or the valid time. "
-            f"Say which with issue_time={name!r} or valid_time={name!r}."
+            "Say which with ",
+            Option("issue_time", name),
+            " or ",
+            Option("valid_time", name),
+            ".",
         )
 
-    def times(role: str) -> np.ndarray | None:
-        if role not in columns:
+    def times(kind: str) -> np.ndarray | None:
+        if kind not in columns:
             return None
-        column, header = columns[role]
-        zone = request.timezone or _zone(frame, header, roles, column)
+        column, header = columns[kind]
+        zone = request.timezone or _zone(frame, header, kinds, column)
         return parse_times(
-            column, date_format=request.date_format, timezone=zone, stations=keys.get("station")
+            column, date_format=request.date_format, timezone=zone, stations=labels.get("station")
         )
 
     issue, valid, lead = times("issue"), times("valid" if "valid" in columns else "plain"), None
     if issue is None and request.issue_time is not None:
         issue = np.full(len(frame), _one_date(request.issue_time, frame))
     if request.ensemble or valid is None:
-        lead = _leads(frame, roles.get("lead"), request, needed=issue is None or valid is None)
-    return keys | _time_keys(issue, valid, lead, request)
+        lead = _leads(frame, kinds.get("lead"), request, needed=issue is None or valid is None)
+    return labels | _time_labels(issue, valid, lead, request)
 
 
 def _time_columns(
-    frame: pd.DataFrame, roles: dict[str, Header]
+    frame: pd.DataFrame, kinds: dict[str, Header]
 ) -> dict[str, tuple[pd.Series, Header]]:
     """Issue times, valid times and plain ones, each with its date and time of day joined."""
     columns: dict[str, tuple[pd.Series, Header]] = {}
-    spare = dict(roles)
-    for role in ("valid", "issue"):
-        if role not in roles:
+    spare = dict(kinds)
+    for kind in ("valid", "issue"):
+        if kind not in kinds:
             continue
-        dates, clock = frame[roles[role].text], None
-        if f"{role}_hour" in roles:
-            clock = frame[roles[f"{role}_hour"].text]
+        dates, clock = frame[kinds[kind].text], None
+        if f"{kind}_hour" in kinds:
+            clock = frame[kinds[f"{kind}_hour"].text]
         elif "date" in spare and _is_clock(dates):
             dates, clock = frame[spare.pop("date").text], dates
         elif not _has_own_date(spare) and (clock := _clock(frame, spare, dates)) is not None:
             spare = {key: header for key, header in spare.items() if header.text != clock.name}
-        columns[role] = _joined(dates, clock), roles[role]
+        columns[kind] = _joined(dates, clock), kinds[kind]
     plain = _plain_column(frame, spare)
     return columns if plain is None else columns | {"plain": plain}
 
 
-def _time_keys(
+def _time_labels(
     issue: np.ndarray | None, valid: np.ndarray | None, lead: np.ndarray | None, request: Request
 ) -> dict[str, np.ndarray]:
     if valid is None and issue is not None and lead is not None:
@@ -88,10 +91,11 @@ def _time_keys(
     if valid is None:
         if issue is not None and request.ensemble:
             raise InputError(
-                "The table has issue times but no lead. Name its column, or give it, as in "
-                'lead="24h".'
+                "The table has issue times but no lead. Name its column, or give it, as in ",
+                Option("lead", "24h"),
+                ".",
             )
-        raise InputError("Found no column of times. Name it with valid_time=.")
+        raise InputError("Found no column of times. Name it with ", Option("valid_time", ...), ".")
     if not request.ensemble or (issue is None and lead is None):
         return {VALID: valid}
     if issue is None:
@@ -124,22 +128,22 @@ def _is_clock(column: pd.Series) -> bool:
     return all(_CLOCK_ONLY.fullmatch(str(cell)) for cell in column.drop_duplicates())
 
 
-def _has_own_date(roles: dict[str, Header]) -> bool:
-    return "date" in roles or "year" in roles
+def _has_own_date(kinds: dict[str, Header]) -> bool:
+    return "date" in kinds or "year" in kinds
 
 
-def _clock(frame: pd.DataFrame, roles: dict[str, Header], dates: pd.Series) -> pd.Series | None:
+def _clock(frame: pd.DataFrame, kinds: dict[str, Header], dates: pd.Series) -> pd.Series | None:
     """The column with the time of day, where ``dates`` lack it."""
-    for role in ("time", "hour"):
-        if role in roles and _is_clock(clock := frame[roles[role].text]):
+    for kind in ("time", "hour"):
+        if kind in kinds and _is_clock(clock := frame[kinds[kind].text]):
             if dates.dtype.kind == "M":
                 timed = (dates.dt.normalize() != dates).any()
             else:
                 timed = any(re.search(r":|\d{10}", str(cell)) for cell in dates.drop_duplicates())
             if timed:
                 return None
-            if role == "hour" and "minute" in roles:
-                minutes = _text(frame[roles["minute"].text]).str.zfill(2)
+            if kind == "hour" and "minute" in kinds:
+                minutes = _text(frame[kinds["minute"].text]).str.zfill(2)
                 return (_text(clock) + ":" + minutes).rename(clock.name)
             return clock
     return None
@@ -158,35 +162,35 @@ def _joined(dates: pd.Series, clock: pd.Series | None) -> pd.Series:
     return (_text(dates) + " " + text).rename(dates.name)
 
 
-def _plain_column(frame: pd.DataFrame, roles: dict[str, Header]) -> tuple[pd.Series, Header] | None:
+def _plain_column(frame: pd.DataFrame, kinds: dict[str, Header]) -> tuple[pd.Series, Header] | None:
     """Times that do not say what they are, from one column or put together from several."""
-    if "time" in roles and not (_has_own_date(roles) and _is_clock(frame[roles["time"].text])):
-        return frame[roles["time"].text], roles["time"]
-    if "date" in roles:
-        dates, header = frame[roles["date"].text], roles["date"]
-    elif {"year", "month", "day"} <= roles.keys():
-        year, month, day = (_text(frame[roles[role].text]) for role in ("year", "month", "day"))
-        dates, header = (year + "-" + month + "-" + day).rename(year.name), roles["year"]
-    elif "day" in roles:
-        dates, header = frame[roles["day"].text], roles["day"]
+    if "time" in kinds and not (_has_own_date(kinds) and _is_clock(frame[kinds["time"].text])):
+        return frame[kinds["time"].text], kinds["time"]
+    if "date" in kinds:
+        dates, header = frame[kinds["date"].text], kinds["date"]
+    elif {"year", "month", "day"} <= kinds.keys():
+        year, month, day = (_text(frame[kinds[kind].text]) for kind in ("year", "month", "day"))
+        dates, header = (year + "-" + month + "-" + day).rename(year.name), kinds["year"]
+    elif "day" in kinds:
+        dates, header = frame[kinds["day"].text], kinds["day"]
     else:
         return None
-    clock = _clock(frame, roles, dates)
-    for role in ("time", "hour"):
-        if role in roles and clock is None and not _is_clock(frame[roles[role].text]):
+    clock = _clock(frame, kinds, dates)
+    for kind in ("time", "hour"):
+        if kind in kinds and clock is None and not _is_clock(frame[kinds[kind].text]):
             raise InputError(
-                f"The column {roles[role].text!r} does not hold times of day throughout."
+                f"The column {kinds[kind].text!r} does not hold times of day throughout."
             )
-        if role in roles and roles[role].note and not header.note:
-            header = Header(header.text, header.name, roles[role].note, header.role)
+        if kind in kinds and kinds[kind].note and not header.note:
+            header = Header(header.text, header.name, kinds[kind].note, header.kind)
     return _joined(dates, clock), header
 
 
 def _zone(
-    frame: pd.DataFrame, header: Header, roles: dict[str, Header], column: pd.Series
+    frame: pd.DataFrame, header: Header, kinds: dict[str, Header], column: pd.Series
 ) -> str | None:
     """The zone that the table states for times without an offset."""
-    zones = list(frame[roles["zone"].text].unique()) if "zone" in roles else [header.note]
+    zones = list(frame[kinds["zone"].text].unique()) if "zone" in kinds else [header.note]
     if zones == [None] or re.search("yy|iso|^h+(:?mm)?$", str(zones[0]), re.I):
         return None
     if isinstance(column.dtype, pd.DatetimeTZDtype) or re.search(
@@ -198,7 +202,8 @@ def _zone(
         return zones[0]
     raise InputError(
         f"The times in {header.text!r} are marked as {listing(zones)}. Say exactly which zone that "
-        'is, as in timezone="Europe/Berlin" or timezone="+01:00".'
+        "is, as in ",
+        ZONE_EXAMPLES,
     )
 
 
@@ -207,15 +212,14 @@ def _one_date(value: object, frame: pd.DataFrame) -> np.ndarray:
         return as_instants(xr.DataArray(str(value)))[0]
     except InputError:
         raise InputError(
-            f"issue_time={value!r} is neither a date nor a column. Choose from: "
-            f"{listing(frame.columns, 30)}."
+            Option("issue_time", value),
+            f" is neither a date nor a column. Choose from: {listing(frame.columns, 30)}.",
         ) from None
 
 
 def _leads(
     frame: pd.DataFrame, header: Header | None, request: Request, *, needed: bool
 ) -> np.ndarray | None:
-    unit = request.lead if isinstance(request.lead, str) and request.lead in LEAD_UNITS else None
     if header is None:
         if request.lead is None:
             return None
@@ -226,13 +230,18 @@ def _leads(
         raise InputError(f"A lead is missing in column {header.text!r}. Remove that row.")
     if column.dtype.kind == "m" or any(re.search("[a-zA-Z:]", str(cell)) for cell in cells):
         return np.array([parse_duration(cell, option=header.text) for cell in cells])[codes]
-    unit = unit or header.note or ("hours" if re.search("(?i)hour|fhr|fxx", header.text) else None)
+    unit = (
+        request.lead_units
+        or header.note
+        or ("hours" if re.search("(?i)hour|fhr|fxx", header.text) else None)
+    )
     if unit is None and not needed:
         return None
     if unit is None:
         raise InputError(
-            f"The lead has no units: {place_of(column, cells[-1])}. Say what it counts, as in "
-            f'lead="hours", or call the column "lead (h)".'
+            f"The lead has no units: {locate_cell(column, cells[-1])}. Say what it counts, as in ",
+            Option("lead", "hours"),
+            ', or call the column "lead (h)".',
         )
     return as_durations(
         xr.DataArray(parse_numbers(column), attrs={"units": unit}, name=header.text)

@@ -7,9 +7,9 @@ from gridemos import open_forecast
 from gridemos.datasets import synthetic_grid
 from gridemos.errors import InputError
 from gridemos.fit.dask import memory
-from gridemos.io.reading import assembly, chunks
-from gridemos.io.reading.chunks import plan_chunks
-from gridemos.io.reading.stores import StoredArray
+from gridemos.io.reading.formats.stored import StoredArray
+from gridemos.io.reading.joining import chunk_sizes, join
+from gridemos.io.reading.joining.chunk_sizes import plan_chunks
 
 RUN = "forecast_reference_time"
 
@@ -40,11 +40,11 @@ def test_the_parts_of_a_stored_chunk_do_not_reach_into_the_next():
 def test_a_split_chunk_is_read_as_seldom_as_memory_allows(by_field, monkeypatch):
     path, expected, _ = by_field
     part, reads, read = 5 * 10 * 50 * 4, [], StoredArray.__getitem__
-    monkeypatch.setattr(chunks, "TARGET_BYTES", part)
+    monkeypatch.setattr(chunk_sizes, "TARGET_BYTES", part)
     monkeypatch.setattr(StoredArray, "__getitem__", lambda *a: reads.append(1) or read(*a))
     names = set()
     for room, reads_a_run in ((0, 4), (8 * part, 2), (12 * part, 2), (16 * part, 1), (1e12, 1)):
-        monkeypatch.setattr(assembly, "room_a_thread", lambda room=room: room)
+        monkeypatch.setattr(join, "room_a_thread", lambda room=room: room)
         forecast = open_forecast(path)
         names.add(forecast.data.name)
         reads.clear()

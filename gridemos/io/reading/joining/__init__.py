@@ -1,0 +1,1 @@
+"""Join the variables of many files into one lazy cube."""
