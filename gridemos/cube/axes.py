@@ -216,9 +216,11 @@ def require_unique(labels: np.ndarray, where: str, dim: str | None) -> None:
         )
 
 
-def observation_times(observations: Labelled) -> tuple[str | None, np.ndarray, str]:
+def observation_times(
+    observations: Labelled, names: TimeNames | None = None
+) -> tuple[str | None, np.ndarray, str]:
     """The time dimension (None for one time), the valid times and the calendar of observations."""
-    names = find_time_names(observations)
+    names = names or find_time_names(observations)
     if names.valid and coordinate(observations, names.valid).ndim < 2:
         times = observations[names.valid]
         instants, calendar = as_instants(times)

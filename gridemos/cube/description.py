@@ -1,20 +1,36 @@
-"""What a cube is apart from its values, worked out once for the steps that share it."""
+"""What a labelled array means, worked out once where it enters and passed down from there."""
 
 from dataclasses import dataclass
 
 import xarray as xr
 
 from gridemos.cube.axes import Axes, find_axes
-from gridemos.cube.cf.metadata import case_chunks, cases_of
-from gridemos.cube.cf.names import Labelled
+from gridemos.cube.cf.metadata import Quantity, case_chunks, cases_of, quantity_of
+from gridemos.cube.cf.names import Labelled, is_vertical
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
-    """The `cases_of` a cube, their axes, and its Dask chunks."""
+class Meaning:
+    """What one value stands for. Two arrays can be compared where their meanings agree."""
 
+    #: With its units.
+    quantity: Quantity
+    #: The scalar vertical coordinates, such as a height of 10 m, by name.
+    level: dict[str, xr.Variable]
+    #: CF's statement of how a value summarises its period; empty where there is none.
+    cell_methods: str
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Meaning):
+    """The meaning of a cube, and where and when its cases are. It holds none of the values."""
+
+    #: The dimensions and coordinates of the cases, without members or statistics.
     cases: xr.DataArray
     axes: Axes
+    #: The labels of the members; None where the cube has no such dimension.
+    members: xr.DataArray | None
+    #: The Dask chunks; empty for data in memory.
     chunks: dict[str, tuple[int, ...]]
 
     def labelled(self, values: xr.Variable) -> xr.DataArray:
@@ -22,7 +38,25 @@ class Outline:
         return self.cases.copy(deep=False, data=values.data)
 
 
-def outline_of(cube: Labelled, axes: Axes | None = None) -> Outline:
-    """``axes`` are those of the cube, if they are known already."""
-    cases = cases_of(cube)
-    return Outline(cases, axes or find_axes(cases), case_chunks(cube))
+def meaning_of(array: Labelled) -> Meaning:
+    """The meaning alone, for observations and other fields that need not have a forecast's axes."""
+    level = {
+        str(name): coord
+        for name, coord in array.coords.variables.items()
+        if not coord.ndim and is_vertical(array, str(name))
+    }
+    return Meaning(quantity_of(array), level, str(array.attrs.get("cell_methods", "")))
+
+
+def description_of(cube: Labelled | Description) -> Description:
+    """Describe an ensemble, its statistics or a predictive Dataset. A description is kept."""
+    if isinstance(cube, Description):
+        return cube
+    meaning, axes = meaning_of(cube), find_axes(cube)
+    return Description(
+        **vars(meaning),
+        cases=cases_of(cube, axes, meaning.quantity),
+        axes=axes,
+        members=cube[axes.member] if axes.member else None,
+        chunks=case_chunks(cube),
+    )

@@ -1,5 +1,7 @@
 """Line observations and other fields up with the cases of a forecast."""
 
+from typing import Literal
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -11,11 +13,10 @@ from gridemos.cube.axes import (
     require_unique,
     warn_of_guessed_time,
 )
-from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.names import Labelled, coordinate, find_member, find_time_names
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible
-from gridemos.cube.description import Outline, outline_of
+from gridemos.cube.description import Description, Meaning, description_of, meaning_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical
 from gridemos.cube.space.levels import OBSERVATIONS
@@ -25,26 +26,34 @@ from gridemos.cube.time.periods import check_periods
 from gridemos.errors import InputError
 
 
-def pair(observations: Labelled, like: Labelled, *, require_overlap: bool = True) -> xr.DataArray:
+def pair(
+    observations: Labelled, like: Labelled | Description, *, require_overlap: bool = True
+) -> xr.DataArray:
     """The observation of each case of ``like``, in its units; NaN where there is none."""
-    outline, observed = outline_of(like), comparable_observations(observations, like)
-    paired = align_with_cases(observed, outline, what=OBSERVATIONS, require_overlap=require_overlap)
-    return outline.labelled(paired[0])
+    like = description_of(like)
+    observed = comparable_observations(observations, like)
+    paired = align_with_cases(observed, like, what=OBSERVATIONS, require_overlap=require_overlap)
+    return like.labelled(paired[0])
 
 
-def comparable_observations(observations: Labelled, like: Labelled) -> xr.DataArray:
+def comparable_observations(observations: Labelled, like: Description) -> xr.DataArray:
     """The one observed variable, in the units of ``like`` and without impossible values."""
-    observed = _one_variable(observations, like)
-    check_periods(observed, like)
-    # Codes such as 9999 are exact only before a conversion, and ranges need the units.
-    stated_units = quantity_of(observed).units
-    observed = convert(mask_implausible(observed), quantity_of(like).units)
-    return observed if stated_units else mask_implausible(observed)
+    observed = _one_variable(observations, like.quantity.name)
+    meaning = meaning_of(observed)
+    _check_comparable(observed, meaning, like)
+    # Sentinels such as 9999 are exact only before a conversion, and a valid range needs units.
+    observed = convert(mask_implausible(observed), like.quantity.units)
+    return observed if meaning.quantity.units else mask_implausible(observed)
+
+
+def _check_comparable(observed: xr.DataArray, meaning: Meaning, like: Description) -> None:
+    """The one place where the meanings of observations and forecast meet."""
+    check_periods(observed, like.cases.assign_attrs(cell_methods=like.cell_methods))
 
 
 def align_with_cases(
     field: xr.DataArray,
-    outline: Outline,
+    like: Description,
     *,
     what: str,
     require_overlap: bool = True,
@@ -55,11 +64,11 @@ def align_with_cases(
     Also gives the runs × leads for which the field has a time step. With ``static``, a field
     that has no time dimension holds for every run and lead.
     """
-    cases, axes, chunks = outline.cases, outline.axes, outline.chunks
+    cases, axes, chunks = like.cases, like.axes, like.chunks
     if field.dtype.kind != "f":
         field = field.astype("f8")
     time_dims: tuple[str | None, ...]
-    if static and not _varies_in_time(field, axes):
+    if static and time_dependence(field, axes) != "varying":
         time_dims, index = (None,), [np.zeros(axes.issue_time.shape, np.intp)]
     else:
         time_dims, index = _time_index(field, axes, cases, what)
@@ -71,7 +80,7 @@ def align_with_cases(
             f"the periods, the time zone, the lead, and which time is the issue time."
         )
 
-    located = values_at_locations(field, outline, what=what)
+    located = values_at_locations(field, like, what=what)
     space = (*axes.extra, *axes.location)
     wanted = (*time_dims, *space)
     data = located.transpose(*(dim for dim in wanted if dim in located.dims)).data
@@ -86,9 +95,8 @@ def align_with_cases(
     return variable, overlap
 
 
-def _one_variable(observations: Labelled, like: Labelled) -> xr.DataArray:
+def _one_variable(observations: Labelled, name: str | None) -> xr.DataArray:
     if isinstance(observations, xr.Dataset):
-        name = quantity_of(like).name
         names = [name] if name in observations.data_vars else list(observations.data_vars)
         if len(names) != 1:
             raise InputError(f"The observations hold {names}. Pass one of them, as obs[name].")
@@ -111,15 +119,21 @@ def _one_variable(observations: Labelled, like: Labelled) -> xr.DataArray:
     return observations.drop_vars(member)
 
 
-def _varies_in_time(field: xr.DataArray, axes: Axes) -> bool:
-    """A field of one date does, if it has a lead: it is a forecast for that date alone."""
+def time_dependence(field: xr.DataArray, axes: Axes) -> Literal["varying", "undated", "static"]:
+    """How a predictor field relates to the runs and leads of a forecast with these ``axes``.
+
+    It is "varying" if it has a time dimension, or one date and a lead: a forecast for that date
+    alone. It is "undated" if members or a lead show it to be a forecast, but nothing says for
+    when. That serves the runs that it is given with, and must not be kept for later ones.
+    """
     names = find_time_names(field)
-    dated = [name for name in (names.issue, names.valid) if name]
-    return (
-        any(field[name].ndim for name in dated)
-        or bool(dated and names.lead)
-        or bool({axes.run, axes.lead} & set(field.dims))
-    )
+    if (
+        any(coordinate(field, name).ndim for name in names[:3] if name)
+        or (names.lead and (names.issue or names.valid))
+        or {axes.run, axes.lead} & set(field.dims)
+    ):
+        return "varying"
+    return "undated" if names.lead or find_member(field) in field.dims else "static"
 
 
 def _valid_times(field: xr.DataArray) -> np.ndarray:
@@ -142,7 +156,7 @@ def _time_index(
         return (axes.run, axes.lead), _rows_by_shape(field, cases, axes, what)
     if axes.timed and valid_dims is not None and len(valid_dims) < 2 and lead_dims <= valid_dims:
         warn_of_guessed_time(axes.names)
-        dim, times, calendar = observation_times(field)
+        dim, times, calendar = observation_times(field, names)
         return (dim,), [_rows_by_valid_time(times, dim, calendar, axes, what)]
 
     own = find_axes(field)

@@ -12,7 +12,7 @@ from gridemos.cube.axes import STATISTIC, Axes, find_axes, warn_of_assumed_lead
 from gridemos.cube.cf.metadata import finish, quantity_of, with_sources
 from gridemos.cube.cf.names import coordinate
 from gridemos.cube.cf.valid_range import warn_of_implausible
-from gridemos.cube.description import Outline, outline_of
+from gridemos.cube.description import Description, description_of
 from gridemos.cube.indexing import as_indexer, regular_chunks
 from gridemos.cube.layout import Array, to_canonical
 from gridemos.cube.pairing import align_with_cases, comparable_observations
@@ -63,11 +63,11 @@ def _fit_ensemble(
             "runs= picks rolling fits, and window=None makes one fit on every pair. Leave runs "
             "out, and select the training period with .sel(...)."
         )
-    outline = outline_of(forecast, axes)
+    outline = description_of(forecast)
     targets = select_runs(forecast, axes, runs)
     schedule = schedule_for(axes, spec, targets)
     paired_on = _in_longer_chunks(outline) if runs is None else outline  # or more would be read
-    observed, period = training_set(forecast, observations, spec, paired_on)
+    observed, period = training_set(observations, paired_on, spec)
     _warn_if_nothing_can_be_fitted(forecast, axes, spec, schedule)
 
     statistics = reduce_ensemble(forecast, outline.cases, spec)
@@ -77,7 +77,7 @@ def _fit_ensemble(
     return with_sources(coefficients, observations), statistics, axes, targets
 
 
-def _in_longer_chunks(outline: Outline) -> Outline:
+def _in_longer_chunks(outline: Description) -> Description:
     """The observations of a small field need not cost a task for each chunk of members."""
     run, chunks = outline.axes.run, outline.chunks
     if run not in chunks:
@@ -262,10 +262,10 @@ def _without_runs(cases: xr.DataArray, axes: Axes) -> xr.DataArray:
 
 
 def training_set(
-    forecast: xr.DataArray, observations: xr.DataArray, spec: Specification, outline: Outline
+    observations: xr.DataArray, outline: Description, spec: Specification
 ) -> tuple[xr.Variable, dict[str, str]]:
     """The observation of each case, and the valid times that they span, as attributes."""
-    axes, comparable = outline.axes, comparable_observations(observations, forecast)
+    axes, comparable = outline.axes, comparable_observations(observations, outline)
     observed, overlap = align_with_cases(comparable, outline, what=OBSERVATIONS)
     warn_of_assumed_lead(axes)
     if isinstance(observations, xr.DataArray):

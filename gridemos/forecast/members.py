@@ -11,7 +11,7 @@ from gridemos.cube.axes import Axes, find_axes, member_dim
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.metadata import case_chunks, finish, quantity_of
 from gridemos.cube.cf.valid_range import DRAWN_FROM, masking_for, warn_of_implausible
-from gridemos.cube.description import outline_of
+from gridemos.cube.description import description_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import format_duration, format_span
 from gridemos.errors import InputError
@@ -113,7 +113,7 @@ def _on_common_cases(
             ensemble = ensemble.isel({dim: np.flatnonzero(kept)})
     fields = fold_bounds(prediction)
     aligned = {
-        name: align_with_cases(fields[name], outline_of(ensemble), what="predictions")[0]
+        name: align_with_cases(fields[name], description_of(ensemble), what="predictions")[0]
         for name in variables_of(families_of(prediction))
     }
     return xr.Dataset(aligned, attrs=prediction.attrs), ensemble

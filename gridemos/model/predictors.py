@@ -11,7 +11,7 @@ from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import largest_magnitude
-from gridemos.cube.description import outline_of
+from gridemos.cube.description import description_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical
 from gridemos.cube.pairing import align_with_cases
@@ -179,7 +179,7 @@ def predictor_terms(
         if member in data.dims:
             data = data.mean(member, keep_attrs=True)
         terms.append(
-            align_with_cases(data, outline_of(mean), what=f"predictor {name!r}", static=True)[0]
+            align_with_cases(data, description_of(mean), what=f"predictor {name!r}", static=True)[0]
         )
     return terms
 

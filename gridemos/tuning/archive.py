@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import find_axes, member_dim
-from gridemos.cube.description import outline_of
+from gridemos.cube.axes import member_dim
+from gridemos.cube.description import description_of
 from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
 from gridemos.fit.member_statistics import member_statistics
@@ -36,7 +36,8 @@ class Archive:
                 f"Tuning needs the raw ensemble as a DataArray, not a {type(forecast).__name__}."
             )
         member_dim(forecast)
-        self.forecast, self.axes = forecast, find_axes(forecast)
+        description = description_of(forecast)
+        self.forecast, self.axes = forecast, description.axes
         if self.axes.run is None or not self.axes.timed:
             raise InputError(
                 f"Tuning needs an archive of dated runs, not {dict(forecast.sizes)}. Open several "
@@ -44,8 +45,7 @@ class Archive:
             )
         self.run: str = self.axes.run
         usual = specify(forecast, model=suitable_models(forecast)[0])
-        outline = outline_of(forecast, self.axes)
-        observed = outline.labelled(training_set(forecast, observations, usual, outline)[0])
+        observed = description.labelled(training_set(observations, description, usual)[0])
         # Runs are cut last, since every fit needs many of them.
         dims = sorted(observed.dims, key=lambda dim: dim == self.run)
         self._blocks = block_sizes({dim: observed.sizes[dim] for dim in dims})

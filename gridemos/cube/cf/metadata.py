@@ -1,7 +1,7 @@
 """The quantity that a cube holds, and the labels that its results inherit."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,10 @@ from gridemos.errors import InputError
 FORMAT_VERSION = 1
 #: In an encoding: the files that the data came from, which no writer may replace.
 SOURCES = "gridemos_sources"
+#: The attribute that marks members drawn from a predictive distribution, and names its model.
+DRAWN_FROM = "emos_model"
+
+_CF_ATTRS = ("units", "standard_name", "long_name")
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -27,14 +31,17 @@ class Quantity:
     units: str | None = None
     standard_name: str | None = None
     long_name: str | None = None
+    #: The values are draws from a distribution, so a negative one can be real, as under a GEV.
+    drawn: bool = False
 
     def to_attrs(self) -> dict[str, str]:
         """As the attributes of a Dataset of coefficients or predictive parameters."""
-        return {f"forecast_{key}": value for key, value in asdict(self).items() if value}
+        named = {"name": self.name} if self.name else {}
+        return {f"forecast_{key}": value for key, value in (named | self.variable_attrs()).items()}
 
     def variable_attrs(self) -> dict[str, str]:
         """As the attributes of a variable that holds the quantity itself."""
-        return {key: value for key, value in asdict(self).items() if value and key != "name"}
+        return {key: value for key in _CF_ATTRS if (value := getattr(self, key))}
 
     @property
     def label(self) -> str:
@@ -42,13 +49,20 @@ class Quantity:
         return self.long_name or (self.standard_name or self.name or "forecast").replace("_", " ")
 
 
-def quantity_of(obj: Labelled) -> Quantity:
+def quantity_of(obj: Labelled | Quantity) -> Quantity:
     """The quantity of an ensemble, or of a Dataset of coefficients or predictive parameters."""
+    return obj if isinstance(obj, Quantity) else _read_quantity(obj)
+
+
+def _read_quantity(obj: Labelled) -> Quantity:
     if isinstance(obj, xr.Dataset):
-        stated = [obj.attrs.get(f"forecast_{field.name}") for field in fields(Quantity)]
+        stated = [obj.attrs.get(f"forecast_{key}") for key in ("name", *_CF_ATTRS)]
     else:
-        stated = [obj.name, *map(obj.attrs.get, ("units", "standard_name", "long_name"))]
-    return Quantity(*(None if value in (None, "", "unknown") else str(value) for value in stated))
+        stated = [obj.name, *map(obj.attrs.get, _CF_ATTRS)]
+    name, units, standard_name, long_name = (
+        None if value in (None, "", "unknown") else str(value) for value in stated
+    )
+    return Quantity(name, units, standard_name, long_name, drawn=DRAWN_FROM in obj.attrs)
 
 
 def check_format(attrs: Mapping[Any, Any]) -> None:
@@ -72,14 +86,19 @@ def grid_mapping_of(obj: Labelled) -> str | None:
     return next((str(name) for name in carried if "grid_mapping_name" in carried[name].attrs), None)
 
 
-def cases_of(source: Labelled) -> xr.DataArray:
-    """A template that has the dimensions, coordinates and quantity of the cases, and no data."""
-    quantity, mapping = quantity_of(source), grid_mapping_of(source)
+def cases_of(
+    source: Labelled, axes: Axes | None = None, quantity: Quantity | None = None
+) -> xr.DataArray:
+    """A template that has the dimensions, coordinates and quantity of the cases, and no data.
+
+    ``axes`` and ``quantity`` are those of ``source``, if they are known already.
+    """
+    quantity, mapping = quantity or quantity_of(source), grid_mapping_of(source)
     if isinstance(source, xr.Dataset):
         obj = main_variable(fold_bounds(source.set_coords(mapping) if mapping else source))
     else:
         obj = source
-    member = find_member(obj)
+    member = (axes and axes.member) or find_member(obj)
     others = {member, STATISTIC} & set(obj.dims)
     coords = obj.coords.variables
     unwanted = [name for name in coords if name == member or others & set(coords[name].dims)]

@@ -10,7 +10,7 @@ import xarray as xr
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.metadata import grid_mapping_of
 from gridemos.cube.cf.names import Labelled, find_latitude, find_longitude, is_lazy
-from gridemos.cube.description import Outline
+from gridemos.cube.description import Description
 from gridemos.cube.indexing import regular_chunks, take_blocks
 from gridemos.cube.space.grids import FIRST, Match, check_same_cut, match_grids, match_values
 from gridemos.cube.space.levels import OBSERVATIONS, match_extra
@@ -40,7 +40,7 @@ _MOST_SLICES = 4
 
 def match_locations(
     source: Source,
-    like: Labelled,
+    like: Labelled | Description,
     *,
     what: str = OBSERVATIONS,
     fill: Mapping[str, Any] | None = None,
@@ -50,14 +50,16 @@ def match_locations(
     Unmatched stations and levels are NaN, or ``fill[name]``. A dimension that ``source`` lacks is
     left out for the caller to broadcast; only observations must say where they were made.
     """
-    axes: Axes = find_axes(like)
-    matches = _matches(source, like, axes, what)
-    return _rearrange(source, like, matches, (*axes.extra, *axes.location), fill or {})
+    cube, axes = (
+        (like.cases, like.axes) if isinstance(like, Description) else (like, find_axes(like))
+    )
+    matches = _matches(source, cube, axes, what)
+    return _rearrange(source, cube, matches, (*axes.extra, *axes.location), fill or {})
 
 
-def values_at_locations(source: xr.DataArray, outline: Outline, *, what: str) -> xr.Variable:
+def values_at_locations(source: xr.DataArray, like: Description, *, what: str) -> xr.Variable:
     """`match_locations` without the labels, in any order of dimensions."""
-    return _move(source.variable, _matches(source, outline.cases, outline.axes, what), np.nan)
+    return _move(source.variable, _matches(source, like.cases, like.axes, what), np.nan)
 
 
 def _matches(source: Labelled, like: Labelled, axes: Axes, what: str) -> list[Match]:
