@@ -19,6 +19,8 @@ STORED_CHUNK_BYTES = "gridemos_stored_chunk_bytes"
 # Dask pauses a worker at 80% of its limit, and Python, its libraries and the compiler take some.
 _USABLE_SHARE = 0.8
 _BASELINE_BYTES = 400e6
+#: With less memory, Dask pauses a worker that holds nothing but Python and its libraries.
+LEAST_WORKER_BYTES = _BASELINE_BYTES / _USABLE_SHARE
 # Below this any worker that can start at all copes, so the scheduler is not asked.
 _ALWAYS_FITS = 20e6
 
