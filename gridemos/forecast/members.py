@@ -9,8 +9,8 @@ from gridemos.core.counter_random import axis_keys, combine, uniform
 from gridemos.core.distributions.empirical import coupling_levels
 from gridemos.cube.axes import Axes, find_axes, member_dim
 from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.cube.cf.metadata import case_chunks, finish, quantity_of
-from gridemos.cube.cf.valid_range import DRAWN_FROM, masking_for, warn_of_implausible
+from gridemos.cube.cf.metadata import DRAWN_FROM, case_chunks, finish, quantity_of
+from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
 from gridemos.cube.description import description_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import format_duration, format_span

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.names import find_time_names, with_standard_name
+from gridemos.cube.cf.names import TimeNames, find_time_names, with_standard_name
 from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
 from gridemos.errors import Either, InputError, Option
 
@@ -54,9 +54,9 @@ def set_axes(
     return obj
 
 
-def stamp_times(obj: xr.DataArray) -> xr.DataArray:
+def stamp_times(obj: xr.DataArray, names: TimeNames | None = None) -> xr.DataArray:
     """Give times and leads their standard names, so that they are still known after a selection."""
-    names = find_time_names(obj)
+    names = names or find_time_names(obj)
     wanted = zip(names, ("forecast_reference_time", "time", "forecast_period"), strict=False)
     if all(with_standard_name(obj, standard) == [name] for name, standard in wanted if name):
         return obj

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.cube.cf.metadata import quantity_of
+from gridemos.cube.cf.metadata import Quantity, quantity_of
 from gridemos.cube.cf.names import Labelled
 from gridemos.cube.remedies import SET_UNITS
 from gridemos.errors import Either, InputError, Option, warn
@@ -87,22 +87,23 @@ def is_speed(units: str | None) -> bool:
     return change is not None and change[0] >= 1e-3
 
 
-def describing_words(obj: Labelled) -> str:
+def describing_words(obj: Labelled | Quantity) -> str:
     """The standard name (or else the long name) and the variable's name, as lower-case words."""
     quantity = quantity_of(obj)
     names = [quantity.standard_name or quantity.long_name, quantity.name]
     return " ".join(filter(None, names)).lower().replace("_", " ")
 
 
-def is_difference(obj: Labelled) -> bool:
+def is_difference(obj: Labelled | Quantity) -> bool:
     """Whether the quantity is an anomaly, a tendency or the like, whose range is not the usual."""
     return bool(_DIFFERENCE.search(describing_words(obj)))
 
 
-def can_be_negative(obj: Labelled) -> bool:
+def can_be_negative(obj: Labelled | Quantity) -> bool:
     """Whether units or names show that the quantity has a sign, as degC and wind components do."""
-    units, words = stated(quantity_of(obj).units), describing_words(obj)
-    if units in _DEGREE or is_difference(obj):
+    quantity = quantity_of(obj)
+    units, words = stated(quantity.units), describing_words(quantity)
+    if units in _DEGREE or is_difference(quantity):
         return True
     # A speed worked out from components often keeps the name of one of them.
     says_speed = "speed" in words and "component" not in words
@@ -148,7 +149,7 @@ def convert(array: xr.DataArray, units: str | None) -> xr.DataArray:
     return converted
 
 
-def in_units_of(values: Any, like: Labelled) -> Any:
+def in_units_of(values: Any, like: Labelled | Quantity) -> Any:
     """A DataArray that states units, converted to those of ``like``. Anything else as it is."""
     if isinstance(values, xr.DataArray) and stated(values.attrs.get("units")):
         return convert(values, quantity_of(like).units)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.metadata import quantity_of
+from gridemos.cube.cf.metadata import Quantity, quantity_of
 from gridemos.cube.cf.names import Labelled
 from gridemos.cube.cf.units import (
     can_be_negative,
@@ -19,9 +19,6 @@ from gridemos.cube.cf.units import (
 )
 from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, warn
-
-#: The attribute of members drawn from a predictive distribution. A GEV can draw negative speeds.
-DRAWN_FROM = "emos_model"
 
 _Range = tuple[float, float]
 
@@ -44,43 +41,51 @@ _UNUSUAL = re.compile(
 )
 
 
-def valid_range(obj: Labelled) -> tuple[float, float]:
+def valid_range(obj: Labelled | Quantity) -> tuple[float, float]:
     """The lowest and highest value that can be real, in the units of ``obj``."""
-    return _physical_range(obj) or _ANY_QUANTITY
+    return _physical_range(quantity_of(obj)) or _ANY_QUANTITY
 
 
-def largest_magnitude(obj: Labelled) -> float:
+def largest_magnitude(obj: Labelled | Quantity) -> float:
     """The furthest from zero that a real value can lie."""
     return max(map(abs, valid_range(obj)))
 
 
-def has_physical_range(obj: Labelled) -> bool:
+def has_physical_range(obj: Labelled | Quantity) -> bool:
     """Whether `valid_range` alone keeps out codes such as -999. If not, use `mask_implausible`."""
-    return _physical_range(obj) is not None
+    return _physical_range(quantity_of(obj)) is not None
 
 
 def implausible(array: xr.DataArray) -> xr.DataArray:
     """Where values are present but cannot be real. NaN is missing, not implausible."""
-    flags = _apply(_is_implausible, array, np.dtype(bool))
+    flags = _apply(_is_implausible, array, np.dtype(bool), quantity_of(array))
     flags.attrs = {}
     return flags
 
 
-def mask_implausible(array: xr.DataArray) -> xr.DataArray:
+def mask_implausible(array: xr.DataArray, quantity: Quantity | None = None) -> xr.DataArray:
     """``array`` with NaN for missing-value codes and for values outside the physical range, lazily.
 
-    Where there are none, the result may share its memory with ``array``.
+    Where there are none, the result may share its memory with ``array``. ``quantity`` is that of
+    ``array``, if it is known already.
     """
-    return _apply(_masked, array, array.dtype if array.dtype.kind == "f" else np.dtype("f8"))
+    dtype = array.dtype if array.dtype.kind == "f" else np.dtype("f8")
+    return _apply(_masked, array, dtype, quantity or quantity_of(array))
 
 
-def masking_for(obj: Labelled) -> Callable[[np.ndarray], np.ndarray]:
+def masking_for(obj: Labelled | Quantity) -> Callable[[np.ndarray], np.ndarray]:
     """``mask_implausible`` as a function of plain arrays that hold the quantity of ``obj``."""
-    return partial(_masked, limits=valid_range(obj), codes=_codes(obj))
+    quantity = quantity_of(obj)
+    return partial(_masked, limits=valid_range(quantity), codes=_codes(quantity))
 
 
 def warn_of_implausible(
-    array: xr.DataArray, what: str, *, nonnegative: bool = False, by_range: bool = False
+    array: xr.DataArray,
+    what: str,
+    *,
+    nonnegative: bool = False,
+    by_range: bool = False,
+    quantity: Quantity | None = None,
 ) -> None:
     """Say how many values count as missing. Lazy data is not read.
 
@@ -88,7 +93,8 @@ def warn_of_implausible(
     """
     if array.chunks is not None or array.dtype.kind not in "iuf" or not array.size:
         return
-    (low, high), codes, values = valid_range(array), () if by_range else _codes(array), array.values
+    quantity, values = quantity or quantity_of(array), array.values
+    (low, high), codes = valid_range(quantity), () if by_range else _codes(quantity)
     low = max(low, 0.0) if nonnegative else low
     if _surely_plausible(values, (low, high), codes):
         return
@@ -101,14 +107,16 @@ def warn_of_implausible(
         )
 
 
-def _apply(function: Callable, array: xr.DataArray, dtype: np.dtype) -> xr.DataArray:
+def _apply(
+    function: Callable, array: xr.DataArray, dtype: np.dtype, quantity: Quantity
+) -> xr.DataArray:
     if array.dtype.kind not in "iuf":
         raise InputError(
             f"{array.name or 'The data'} holds {array.dtype} values, not numbers. Convert it with ",
             by_xarray(".astype(float)"),
             ", or select another variable.",
         )
-    block = partial(function, limits=valid_range(array), codes=_codes(array))
+    block = partial(function, limits=valid_range(quantity), codes=_codes(quantity))
     data = array.data
     if array.chunks is None:
         result = array.copy(deep=False, data=block(data))
@@ -148,25 +156,25 @@ def _masked(values: np.ndarray, limits: _Range, codes: tuple[float, ...]) -> np.
     return np.where(_is_implausible(values, limits, codes), np.nan, values)
 
 
-def _codes(obj: Labelled) -> tuple[float, ...]:
+def _codes(quantity: Quantity) -> tuple[float, ...]:
     """Missing-value codes that lie inside the valid range."""
-    units = stated(quantity_of(obj).units)
-    if not has_physical_range(obj):
+    units = stated(quantity.units)
+    if not has_physical_range(quantity):
         return _CODES
     if units and is_speed(units) and (change := conversion("m s-1", units)):
         return tuple(sign * code * change[0] for code in _BUOY_CODES for sign in (1, -1))
     return () if units else (-99.0, -99.9)
 
 
-def _physical_range(obj: Labelled) -> _Range | None:
-    units, words = stated(quantity_of(obj).units), describing_words(obj)
-    lowest = -1.0 if can_be_negative(obj) or DRAWN_FROM in obj.attrs else 0.0
+def _physical_range(quantity: Quantity) -> _Range | None:
+    units, words = stated(quantity.units), describing_words(quantity)
+    lowest = -1.0 if can_be_negative(quantity) or quantity.drawn else 0.0
     if units is None:
         if _WIND.search(words) and not _NOT_A_SPEED.search(words):
             return lowest * _FASTEST_IN_ANY_UNIT, _FASTEST_IN_ANY_UNIT
         return None
     ranges = {"m s-1": (lowest * _FASTEST, _FASTEST)} if is_speed(units) else {}
-    if not (is_difference(obj) or _UNUSUAL.search(words)):
+    if not (is_difference(quantity) or _UNUSUAL.search(words)):
         ranges |= {"K": _TEMPERATURES, "Pa": _PRESSURES}
     for reference, (low, high) in ranges.items():
         if change := conversion(reference, units):
