@@ -10,8 +10,8 @@ from gridemos.cube.cf.units import ratio
 from gridemos.forecast.arguments import Values, as_levels, as_thresholds
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.evaluation import Forecast, checked_cases, evaluate, labelled
-from gridemos.forecast.members import members, sample
 from gridemos.forecast.predictive import families_of
+from gridemos.forecast.scenarios import members, sample
 
 __all__ = [
     "cdf", "exceedance", "interval", "mean", "median", "members", "pdf", "quantile", "sample",

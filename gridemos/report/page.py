@@ -11,7 +11,8 @@ import xarray as xr
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.errors import InputError
 from gridemos.io.writing.durable import write_whole
-from gridemos.report import figures, markup, tables
+from gridemos.report import markup, study_figures
+from gridemos.report import study_tables as tables
 from gridemos.report.markup import element
 from gridemos.report.recommendation import Recommendation, recommend
 from gridemos.verification.table import caption, score_table
@@ -66,7 +67,7 @@ def write_report(
 
 
 def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
-    winner, no_figures = study.attrs["recommended"], figures.missing_matplotlib()
+    winner, no_figures = study.attrs["recommended"], study_figures.missing_matplotlib()
 
     def drawn(draw: Callable[[xr.Dataset], list[str]]) -> list[str]:
         return [] if no_figures else draw(study)
@@ -96,10 +97,10 @@ def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
         ),
         element("h2", "Training window and threshold"),
         _note(_tuning_cases(study)),
-        *drawn(figures.tuning),
+        *drawn(study_figures.tuning),
         folded("Mean CRPS of all settings, by window", markup.table(tables.tuning(study), "Model")),
         element("h2", "Calibration"),
-        *drawn(figures.histograms),
+        *drawn(study_figures.histograms),
         by_forecast(tables.calibration(study)),
         _note(
             "The reliability index is 0 for a flat histogram. The Kolmogorov-Smirnov (KS) p-value "
@@ -107,16 +108,16 @@ def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
             "P(<0), where shown, is the probability given to negative values."
         ),
         element("h2", "High values"),
-        *drawn(figures.high_values),
+        *drawn(study_figures.high_values),
         folded(
             f"twCRPSS against {study['twcrpss_curve'].attrs['reference']} in percent, by threshold",
             by_forecast(tables.skill(study)),
         ),
     ]
     if "crps_by_lead" in study:
-        body += [element("h2", "Leads"), *drawn(figures.by_lead)]
+        body += [element("h2", "Leads"), *drawn(study_figures.by_lead)]
         body.append(folded("Mean CRPS by lead", markup.table(tables.by_lead(study), "Lead")))
-    if "crps_by_location" in study and (maps := drawn(figures.by_location)):
+    if "crps_by_location" in study and (maps := drawn(study_figures.by_location)):
         body += [element("h2", "Locations"), *maps]
     body.append(
         _note(

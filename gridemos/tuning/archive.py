@@ -16,7 +16,7 @@ from gridemos.predict.prediction import predict_statistics
 from gridemos.tuning.candidates import Candidate, suitable_models
 from gridemos.verification.alignment import take
 from gridemos.verification.cases import weights_for
-from gridemos.verification.reduction import block_sizes, in_blocks
+from gridemos.verification.summaries.reduction import block_sizes, in_blocks
 
 #: Up to this many cases, statistics and scores stay in memory, which spares Dask's overhead.
 _CASES_IN_MEMORY = 500_000

@@ -13,7 +13,7 @@ from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.units import can_be_negative, is_speed
 from gridemos.errors import InputError
 from gridemos.model.specification import FitOptions, Specification, specify
-from gridemos.verification.percentiles import percentiles
+from gridemos.verification.summaries.percentiles import percentiles
 
 PAPER_MODELS = ("tn", "ln", "tn-ln", "gev", "tn-gev")
 #: The options with a list of their own among the arguments of ``tune``.

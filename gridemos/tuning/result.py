@@ -11,7 +11,7 @@ import xarray as xr
 
 from gridemos.cube.time.instants import format_duration, parse_duration
 from gridemos.errors import InputError
-from gridemos.verification.variables import with_units
+from gridemos.verification.summaries.attributes import with_units
 
 #: Stands in the attributes for an option that is an array, such as a predictor.
 ARRAY_OPTION = "..."

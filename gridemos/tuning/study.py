@@ -21,10 +21,10 @@ from gridemos.tuning.tune import Progress, plan, score_candidates
 from gridemos.verification.cases import Cases, common_cases
 from gridemos.verification.climatology import climatology
 from gridemos.verification.compare import compare_cases, with_skill
-from gridemos.verification.scoring import Request, mean_scores
-from gridemos.verification.settings import sorted_numbers
+from gridemos.verification.score_options import sorted_numbers
+from gridemos.verification.summaries.attributes import with_units
+from gridemos.verification.summaries.mean_scores import Request, mean_scores
 from gridemos.verification.table import Comparison
-from gridemos.verification.variables import with_units
 
 RAW, CLIMATOLOGY = "Ensemble", "Climatology"
 

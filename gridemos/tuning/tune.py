@@ -18,12 +18,12 @@ from gridemos.model.specification import FitOptions
 from gridemos.tuning import candidates as grid
 from gridemos.tuning.archive import Archive
 from gridemos.tuning.candidates import Candidate
-from gridemos.tuning.mean_scores import LEAST_SHARE, Tally, tally
+from gridemos.tuning.ranking import LEAST_SHARE, Tally, tally
 from gridemos.tuning.result import Tuning, plain, tried_coordinate
 from gridemos.tuning.selection import Period, runs_after, runs_in, span
+from gridemos.verification.score_options import sorted_numbers
 from gridemos.verification.scores import crps
-from gridemos.verification.settings import sorted_numbers
-from gridemos.verification.variables import described
+from gridemos.verification.summaries.attributes import described
 
 #: Called with the name of a step, the steps done and their total.
 Progress = Callable[[str, int, int], None]

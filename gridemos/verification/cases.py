@@ -14,8 +14,8 @@ from gridemos.cube.time.periods import check_periods
 from gridemos.errors import InputError, warn
 from gridemos.forecast.evaluation import checked_cases
 from gridemos.verification.alignment import Forecast, align_forecasts
-from gridemos.verification.reduction import BLOCK_CASES, block_sizes, in_blocks
 from gridemos.verification.scores import observed_for
+from gridemos.verification.summaries.reduction import BLOCK_CASES, block_sizes, in_blocks
 
 Dimensions = Hashable | Iterable[Hashable]
 

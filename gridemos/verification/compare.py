@@ -12,11 +12,16 @@ from gridemos.cube.axes import find_axes
 from gridemos.errors import InputError
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.cases import Cases, Dimensions, common_cases, member_count
-from gridemos.verification.scoring import Request, mean_scores
-from gridemos.verification.settings import bins_for, checked_share, coverage_for, thresholds_for
-from gridemos.verification.summary import TESTED
+from gridemos.verification.score_options import (
+    bins_for,
+    checked_share,
+    coverage_for,
+    thresholds_for,
+)
+from gridemos.verification.summaries.attributes import described
+from gridemos.verification.summaries.mean_scores import Request, mean_scores
+from gridemos.verification.summaries.totals import TESTED
 from gridemos.verification.table import Comparison
-from gridemos.verification.variables import described
 
 SKILL_PERCENTILES = (10.0, 30.0, 50.0, 70.0, 80.0, 90.0, 95.0, 99.0)
 _SKILL_SCORES = {"crps": "crpss", "twcrps": "twcrpss", "twcrps_curve": "twcrpss_curve"}

@@ -30,8 +30,8 @@ from gridemos.forecast.evaluation import (
     labelled,
     require_ensemble,
 )
-from gridemos.forecast.members import case_keys
 from gridemos.forecast.predictive import families_of
+from gridemos.forecast.scenarios import case_keys
 
 Observations = Values | xr.Dataset
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.verification.significance import MIN_DAYS
+from gridemos.verification.summaries.significance import MIN_DAYS
 
 _MOST_ROWS = 80
 _NEEDED = ("crps", "mae", "rmse", "coverage", "width", "crpss", "crps_difference", "cases")

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.cases import Dimensions, common_cases, member_count
-from gridemos.verification.scoring import Request, mean_scores
-from gridemos.verification.settings import bins_for, coverage_for, thresholds_for
-from gridemos.verification.variables import described
+from gridemos.verification.score_options import bins_for, coverage_for, thresholds_for
+from gridemos.verification.summaries.attributes import described
+from gridemos.verification.summaries.mean_scores import Request, mean_scores
 
 
 def verify(

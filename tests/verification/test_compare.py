@@ -13,7 +13,7 @@ from gridemos.io.results import open_result
 from gridemos.io.write import write
 from gridemos.verification.compare import compare
 from gridemos.verification.scores import crps
-from gridemos.verification.significance import mean_difference
+from gridemos.verification.summaries.significance import mean_difference
 from gridemos.verification.verify import verify
 from tests.support import no_compute
 

@@ -7,7 +7,8 @@ from scipy import stats
 
 from gridemos.errors import InputError
 from gridemos.forecast.predictive import distribution
-from gridemos.verification import cases, histograms, percentiles
+from gridemos.verification import cases
+from gridemos.verification.summaries import histograms, percentiles
 from gridemos.verification.verify import verify
 from tests.support import no_compute
 

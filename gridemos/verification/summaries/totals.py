@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gridemos.verification import histograms
-from gridemos.verification.reduction import Arrays, Totals
-from gridemos.verification.significance import mean_difference
-from gridemos.verification.variables import WITH_UNITS
+from gridemos.verification.summaries import histograms
+from gridemos.verification.summaries.attributes import WITH_UNITS
+from gridemos.verification.summaries.reduction import Arrays, Totals
+from gridemos.verification.summaries.significance import mean_difference
 
 PROBABILITY_BINS = 10
 #: Scores that are the weighted mean of the field of the same name.

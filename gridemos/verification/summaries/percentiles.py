@@ -1,14 +1,17 @@
 """Percentiles of any number of values in bounded memory, whatever the chunking."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+import dask.array as da
+import dask.core
 import numpy as np
 import xarray as xr
+from dask.optimization import cull
 
-from gridemos.verification.reduction import Arrays, reduce_cases
-from gridemos.verification.rereading import reread
+from gridemos.verification.summaries.reduction import Arrays, reduce_cases
 
 #: Percentiles are exact up to this many different values.
 MAX_BINS = 2**17
@@ -87,3 +90,31 @@ def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Va
         conclude=partial(_conclude, tuple(levels)),
         outputs={"percentiles": {dim: len(levels)}},
     )["percentiles"]
+
+
+_PREFIX = "reread-"
+
+
+def reread(array: da.Array) -> da.Array:
+    """``array`` under new keys. Data that the graph merely holds stays shared."""
+    blocks = list(dask.core.flatten(array.__dask_keys__()))
+    graph, needs = cull(dict(array.__dask_graph__()), blocks)
+    # A future counts as a task that needs itself.
+    tasks = [key for key in graph if needs[key] or dask.core.istask(graph[key])]
+    renamed = {key: _renamed(key) for key in tasks if key not in needs[key]}
+    if not all(block in renamed for block in blocks):
+        return array
+    copy = {key: node for key, node in graph.items() if key not in renamed}
+    for key, new_key in renamed.items():
+        inputs = [renamed.get(need, need) for need in needs[key]]
+        copy[new_key] = (partial(_run, key, graph[key], tuple(needs[key])), *inputs)
+    return da.Array(copy, _PREFIX + array.name, array.chunks, dtype=array.dtype)
+
+
+def _renamed(key: Any) -> Hashable:
+    return (f"{_PREFIX}{key[0]}", *key[1:]) if isinstance(key, tuple) else f"{_PREFIX}{key}"
+
+
+def _run(key: Any, node: Any, needs: tuple, *inputs: Any) -> Any:
+    given = {need: (dask.core.literal(value),) for need, value in zip(needs, inputs, strict=True)}
+    return dask.core.get({**given, key: node}, [key])[0]

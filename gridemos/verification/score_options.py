@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from gridemos.cube.cf.units import in_units_of
 from gridemos.errors import InputError
 from gridemos.verification.cases import Cases, member_count
-from gridemos.verification.percentiles import percentiles
-from gridemos.verification.variables import with_units
+from gridemos.verification.summaries.attributes import with_units
+from gridemos.verification.summaries.percentiles import percentiles
 
 DEFAULT_PERCENTILES = (90.0, 95.0, 99.0)
 _DEFAULT_COVERAGE = 0.8

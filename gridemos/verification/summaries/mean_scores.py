@@ -13,11 +13,11 @@ from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
 from gridemos.cube.cf.units import can_be_negative
 from gridemos.forecast.evaluation import evaluate, evaluate_together
 from gridemos.verification.cases import Cases, member_count
-from gridemos.verification.reduction import reduce_cases
+from gridemos.verification.score_options import Thresholds
 from gridemos.verification.scores import observed_for, rank
-from gridemos.verification.settings import Thresholds
-from gridemos.verification.summary import PROBABILITY_BINS, TESTED, Summary
-from gridemos.verification.variables import described
+from gridemos.verification.summaries.attributes import described
+from gridemos.verification.summaries.reduction import reduce_cases
+from gridemos.verification.summaries.totals import PROBABILITY_BINS, TESTED, Summary
 
 Fields = dict[Any, xr.Variable]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gridemos.verification.reduction import Arrays, Totals, reduce_cases
+from gridemos.verification.summaries.reduction import Arrays, Totals, reduce_cases
 
 #: A candidate must forecast this share of the cases that the best-covered one does.
 LEAST_SHARE = 0.5
