@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import quantity_of
-from gridemos.cube.cf.units import in_units_of
-from gridemos.errors import InputError
+from gridemos.cube.cf.units import convert, in_units_of
+from gridemos.cube.remedies import by_xarray
+from gridemos.errors import InputError, Option
 from gridemos.forecast.broadcasting import over_cases
 
 #: A number, a list of them, or a DataArray, which broadcasts by name and may be lazy.
@@ -42,8 +43,14 @@ def as_numbers(values: Any, what: str) -> Any:
 def whole_number(value: Any, what: str, lowest: int) -> int:
     """``value``, if it is an integer from ``lowest`` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise InputError(f"{what} must be a whole number from {lowest} up, not {value!r}.")
+        raise InputError(Option(what), f" must be a whole number from {lowest} up, not {value!r}.")
     return int(value)
+
+
+def factor_and_offset(source: str, target: str | None) -> tuple[float, float]:
+    """What takes a value from one unit to another. Units of different quantities are refused."""
+    zero, one = convert(xr.DataArray([0.0, 1.0], attrs={"units": source}), target).values
+    return float(one - zero), float(zero)
 
 
 def require_aligned(arrays: Mapping[str, xr.DataArray]) -> None:
@@ -54,7 +61,9 @@ def require_aligned(arrays: Mapping[str, xr.DataArray]) -> None:
         found = " and ".join(f"{name} {dict(array.sizes)}" for name, array in arrays.items())
         raise InputError(
             f"The lengths or labels of {found} differ along a dimension that they share. "
-            f"Give them the same, for example with .sel(...) or .reindex_like(...)."
+            "Give them the same, for example with ",
+            by_xarray(".sel(...)"),
+            " or .reindex_like(...).",
         ) from error
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 Chunks = Mapping[Hashable, tuple[int, ...]]
 
-# The values that a block may grow to where a dimension is added or members are joined.
+# The most values in a block, once thresholds are added to it or its members are joined.
 _BLOCK_VALUES = 2**23
 
 
@@ -85,7 +85,7 @@ def _common_chunks(variables: Sequence[xr.Variable]) -> dict[Hashable, tuple[int
     for variable in variables:
         for dim, size in reversed(variable.sizes.items()):
             if dim not in chunks:
-                # The first variable is either lazy or in memory already, and is never cut up.
+                # Cutting the forecast, which comes first, would save no memory: it is held whole.
                 chunks[dim] = size if variable is variables[0] else max(min(size, room), 1)
                 room //= max(chunks[dim], 1)
     return chunks

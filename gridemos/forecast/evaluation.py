@@ -1,4 +1,4 @@
-"""Ask an ensemble or a predictive distribution one question, for all of its cases."""
+"""Evaluate a formula, such as the CDF, at every case of an ensemble or a distribution."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -28,6 +28,12 @@ _ROW = "_question"
 
 def checked_cases(forecast: Forecast) -> xr.DataArray:
     """The template of a forecast's cases, once it is known to be a forecast."""
+    check_forecast(forecast)
+    return cases_of(forecast)
+
+
+def check_forecast(forecast: Forecast) -> None:
+    """Refuse what is neither an ensemble nor a predictive distribution."""
     if isinstance(forecast, xr.DataArray):
         if forecast.sizes[member_dim(forecast)] == 0 or forecast.dtype.kind not in "fiu":
             raise InputError(
@@ -36,7 +42,6 @@ def checked_cases(forecast: Forecast) -> xr.DataArray:
             )
     else:
         families_of(forecast)
-    return cases_of(forecast)
 
 
 def require_ensemble(forecast: Forecast, what: str) -> None:
@@ -115,7 +120,7 @@ def _parametric(ask: Callable[..., Floats], names: tuple[str, ...], *arrays: np.
     result = None
     for index, (name, parameters) in enumerate(zip(names, groups, strict=True)):
         if regime is not None:
-            # The formulas skip a case that has NaN, so each family works on its own alone.
+            # Formulas skip NaN, so each family is evaluated only at the cases of its regime.
             parameters = [np.where(regime == index, values, np.nan) for values in parameters]
         check_parameters(FAMILIES[name], *parameters)
         own = ask(FAMILIES[name], *rest, *parameters)
@@ -137,7 +142,7 @@ def labelled(
     In ``name`` and ``long_name``, ``{}`` stands for the forecast quantity.
     """
     quantity = quantity_of(cases)
-    # What was asked for replaces a label of the same name that a selection left behind.
+    # A new threshold or level replaces a scalar coordinate of that name, left by an earlier sel.
     asked = {key for key in _ARGUMENT_LABELS if any(key in a.coords for a in arguments)}
     cases = cases.drop_vars((asked | set(values.dims)) - set(cases.dims), errors="ignore")
     stated = {"long_name": long_name.format(quantity.label), "units": units, **attrs}

@@ -13,8 +13,8 @@ from gridemos.core.family import Family, Floats, Parameter
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, check_format, finish
 from gridemos.cube.cf.units import convert, stated
-from gridemos.errors import InputError
-from gridemos.forecast.arguments import as_numbers, require_aligned
+from gridemos.errors import Either, InputError
+from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.predict.variables import parameter_attrs, variable_name, variables_of
 
@@ -86,14 +86,22 @@ def families_of(prediction: xr.Dataset) -> tuple[Family, ...]:
     if not isinstance(prediction, xr.Dataset):
         raise InputError(
             f"This needs a predictive distribution, but was given a {type(prediction).__name__}. "
-            f"Make one with .emos.calibrate(observations) or gridemos.distribution(...)."
+            "Make one with ",
+            Either(
+                ".emos.calibrate(observations) or gridemos.distribution(...).",
+                "gridemos calibrate.",
+            ),
         )
     check_format(prediction.attrs)
     kind = prediction.attrs.get("gridemos_kind", "prediction")
     if kind != "prediction":
         raise InputError(
-            f"This Dataset holds {kind}, not a predictive distribution. "
-            f"forecast.emos.predict(coefficients) or .emos.calibrate(observations) gives one."
+            f"This Dataset holds {kind}, not a predictive distribution. ",
+            Either(
+                "forecast.emos.predict(coefficients) or .emos.calibrate(observations)",
+                "gridemos predict or gridemos calibrate",
+            ),
+            " gives one.",
         )
     names = str(prediction.attrs.get("model")).split("-")
     if not set(names) <= set(FAMILIES):
@@ -125,6 +133,7 @@ def check_parameters(family: Family, *values: Floats) -> None:
 
 
 def _checked(name: str, index: int, *values: Floats) -> Floats:
+    """The parameter at ``index``, once all of them are known to make a distribution."""
     family = FAMILIES[name]
     check_parameters(family, *values)
     if index == 0:
@@ -147,8 +156,7 @@ def _in_units(array: xr.DataArray, parameter: Parameter, units: str | None) -> x
     if not parameter.positive:
         return convert(array, units)
     # A scale is a difference, so it takes the factor between two units without their offset.
-    zero, one = convert(xr.DataArray([0.0, 1.0], attrs=array.attrs, name=array.name), units).values
-    return array * (one - zero)
+    return array * factor_and_offset(array.attrs["units"], units)[0]
 
 
 def _labelled(parameters: dict[str, Any]) -> dict[str, xr.DataArray]:

@@ -32,7 +32,7 @@ SAMPLE_DIM = "realization"
 def case_keys(cases: xr.DataArray, chunks: dict, purpose: str, seed: int) -> xr.Variable:
     """A random key for each case, from its position along each named dimension.
 
-    ``purpose`` keeps draws for different ends unrelated, even under the same seed.
+    ``purpose`` keeps the draws for samples, ranks and ties independent under one seed.
     """
     stream = f"{purpose} {whole_number(seed, 'seed', 0)}"
     keys = [xr.Variable((), axis_keys(stream, 1)[0])]
@@ -64,7 +64,7 @@ def sample(prediction: xr.Dataset, size: int, *, seed: int = 0) -> xr.DataArray:
 
 
 def members(prediction: xr.Dataset, ensemble: xr.DataArray, *, seed: int = 0) -> xr.DataArray:
-    """The quantiles at i / (M + 1), in the rank order of the raw members."""
+    """Ensemble copula coupling: the quantiles at i / (M + 1), in the raw members' rank order."""
     families_of(prediction)
     require_ensemble(ensemble, "Ensemble copula coupling")
     checked_cases(ensemble)

@@ -1,4 +1,4 @@
-"""Pieces of HTML. Every text is escaped here, so nothing from a user's file becomes markup."""
+"""HTML elements. Every text is escaped here, so nothing from a user's file becomes markup."""
 
 import base64
 from html import escape

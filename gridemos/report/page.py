@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.cf.metadata import quantity_of
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.io.writing.durable import write_whole
 from gridemos.report import markup, study_figures
 from gridemos.report import study_tables as tables
@@ -58,7 +58,7 @@ def write_report(
         )
     if target.exists() and not overwrite:
         raise InputError(
-            f"{target} exists. Choose another name, or pass overwrite=True (--overwrite)."
+            f"{target} exists. Choose another name, or pass ", Option("overwrite", True), "."
         )
     verdict = recommend(study, command=command)
     page = _page(study.compute(), verdict, title)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from gridemos.cube.axes import member_dim
 from gridemos.cube.description import description_of
+from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
 from gridemos.fit.member_statistics import member_statistics
@@ -36,17 +37,19 @@ class Archive:
                 f"Tuning needs the raw ensemble as a DataArray, not a {type(forecast).__name__}."
             )
         member_dim(forecast)
-        description = description_of(forecast)
+        self.description = description = description_of(forecast)
         self.forecast, self.axes = forecast, description.axes
         if self.axes.run is None or not self.axes.timed:
             raise InputError(
                 f"Tuning needs an archive of dated runs, not {dict(forecast.sizes)}. Open several "
-                "weeks of runs, and state their times with .emos.set_axes(...)."
+                "weeks of runs, and state their times with ",
+                by_set_axes(issue_time=..., lead=...),
+                ".",
             )
         self.run: str = self.axes.run
         usual = specify(forecast, model=suitable_models(forecast)[0])
         observed = description.labelled(training_set(observations, description, usual)[0])
-        # Runs are cut last, since every fit needs many of them.
+        # Blocks split locations and leads before runs, since every fit needs many runs.
         dims = sorted(observed.dims, key=lambda dim: dim == self.run)
         self._blocks = block_sizes({dim: observed.sizes[dim] for dim in dims})
         self.in_memory = observed.size <= _CASES_IN_MEMORY

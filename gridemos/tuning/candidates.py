@@ -11,7 +11,7 @@ import xarray as xr
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.units import can_be_negative, is_speed
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Message, Option
 from gridemos.model.specification import FitOptions, Specification, specify
 from gridemos.verification.summaries.percentiles import percentiles
 
@@ -79,7 +79,7 @@ def listed(values: Any, option: str) -> list[Any]:
         return [values]
     found = [value.item() if isinstance(value, np.generic) else value for value in values]
     if not found:
-        raise InputError(f"{option} is empty. Give at least one value to try.")
+        raise InputError(Option(option), " is empty. Give at least one value to try.")
     return found
 
 
@@ -88,17 +88,31 @@ def checked_search(
 ) -> dict[str, list[Any]]:
     """``search`` with a list for each option, once its names are known to be usable."""
     if "runs" in fixed:
-        raise InputError("runs cannot be tuned on. Give selection=(first, last) instead.")
+        raise InputError(
+            Option("runs"),
+            " cannot be tuned on. Give ",
+            Either("selection=(first, last)", Option("selection", "FIRST..LAST")),
+            " instead.",
+        )
     if not isinstance(search, Mapping | None):
         raise InputError(f"search must be like {{'half_life': [None, 30]}}, not {search!r}.")
     known = sorted(set(FitOptions.__annotations__) - {*LISTED, "runs"})
     for name in search or {}:
         if name in LISTED:
-            raise InputError(f"search names {name!r}. Give those values as {LISTED[name]}=[...].")
+            raise InputError(
+                Option("search"),
+                f" names {name!r}. Give those values as ",
+                Either(f"{LISTED[name]}=[...]", Option(LISTED[name])),
+                ".",
+            )
         if name not in known:
-            raise InputError(f"search names {name!r}. The options are {', '.join(known)}.")
+            raise InputError(
+                Option("search"), f" names {name!r}. The options are {', '.join(known)}."
+            )
         if name in fixed:
-            raise InputError(f"{name} is both fixed and in search. Give it in one place.")
+            raise InputError(
+                Option(name), " is both fixed and in ", Option("search"), ". Give it in one place."
+            )
     return {name: listed(values, f"search[{name!r}]") for name, values in (search or {}).items()}
 
 
@@ -120,6 +134,6 @@ def list_candidates(
     return candidates
 
 
-def describe(options: Mapping[str, Any]) -> str:
+def describe(options: Mapping[str, Any]) -> Message:
     """Options as they would be typed."""
-    return ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return tuple(part for item in options.items() for part in (", ", Option(*item)))[1:]

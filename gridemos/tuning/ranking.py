@@ -13,7 +13,7 @@ LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Tally:
+class CandidateScores:
     """For each candidate its mean score (NaN if left out) and the cases that it could score."""
 
     means: np.ndarray
@@ -25,7 +25,7 @@ class Tally:
         return _too_few(self.fitted)
 
 
-def tally(scores: Sequence[xr.Variable], weights: xr.Variable) -> Tally:
+def common_means(scores: Sequence[xr.Variable], weights: xr.Variable) -> CandidateScores:
     """Average per-case ``scores``, leaving out the candidates that cover too few cases.
 
     Which those are is known only at the end, so sums are kept for each set of candidates that
@@ -39,7 +39,7 @@ def tally(scores: Sequence[xr.Variable], weights: xr.Variable) -> Tally:
         conclude=_conclude,
         outputs={"rows": {"row": 3, "candidate": len(scores)}},
     )["rows"].values
-    return Tally(rows[0], rows[1].astype(np.int64), int(rows[2, 0]))
+    return CandidateScores(rows[0], rows[1].astype(np.int64), int(rows[2, 0]))
 
 
 def _too_few(fitted: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The runs that choose the settings, and those that may then judge them."""
+"""The selection period, whose runs choose the settings, and the runs that may verify them."""
 
 import datetime
 import re
@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridemos.cube.axes import Axes
 from gridemos.cube.time.instants import STANDARD_CALENDAR
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Option
 
 Date = str | datetime.date | np.datetime64 | cftime.datetime
 #: Issue times from one date to another, both included; ``None`` leaves an end open.
@@ -36,8 +36,9 @@ def runs_in(axes: Axes, period: Period | None, option: str) -> np.ndarray:
     ends = (period.start, period.stop) if isinstance(period, slice) else period
     if not isinstance(ends, tuple | list) or len(ends) != 2:
         raise InputError(
-            f"{option} must be a first and a last issue date, such as (None, '2019-06-30'), "
-            f"not {period!r}."
+            Option(option),
+            " must be a first and a last issue date, such as (None, '2019-06-30'), "
+            f"not {period!r}.",
         )
     if ends[0] is not None:
         inside &= labels >= _as_prefix(ends[0], option)
@@ -45,7 +46,9 @@ def runs_in(axes: Axes, period: Period | None, option: str) -> np.ndarray:
         last = _as_prefix(ends[1], option)
         inside &= labels.astype(f"U{len(last)}") <= last
     if not inside.any():
-        raise InputError(f"No run lies in {option}={period!r}. They span {span(axes, ~inside)}.")
+        typed = "..".join("" if end is None else str(end) for end in ends)
+        given = Either(Option(option, period), Option(option, typed))
+        raise InputError("No run lies in ", given, f". They span {span(axes, ~inside)}.")
     return inside
 
 
@@ -54,7 +57,9 @@ def _as_prefix(date: Date, option: str) -> str:
         date = pd.Timestamp(date).tz_convert(None)
     text = str(date).strip().replace(" ", "T").removesuffix("Z").partition(".")[0]
     if not _ISO_PREFIX.fullmatch(text):
-        raise InputError(f"{option} holds {date!r}. Write dates in UTC, as in '2019-06-30'.")
+        raise InputError(
+            Option(option), f" holds {date!r}. Write dates in UTC, as in '2019-06-30'."
+        )
     return text
 
 

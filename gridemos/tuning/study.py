@@ -94,43 +94,44 @@ def study(
     archive = Archive(forecast, observations, weights)
     delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
     delay = max(parse_duration(each, option="obs_delay") for each in delays)
-    selected, judged = _periods(archive, selection, verification, delay)
+    selected, verified = _periods(archive, selection, verification, delay)
     lists = {"model": models, "window": windows, "threshold": thresholds}
     tried, candidates = plan(archive, selected, lists, suitable_models(forecast), search, options)
     if every is None:
-        every = _affordable_step(archive, selected, candidates)
+        every = _default_every(archive, selected, candidates)
     tuning, ranked = score_candidates(archive, selected, tried, candidates, every, progress)
 
-    finalists = {
+    best_of_model = {
         model_label(model): best
         for model in tried["model"]
         if (best := next((each for each in ranked if each.options["model"] == model), None))
     }
     forecasts: dict[str, Any] = {}
-    for done, (label, candidate) in enumerate(finalists.items()):
-        tell("calibrating", done, len(finalists))
-        forecasts[label] = archive.calibrated(candidate, judged)
-    tell("calibrating", len(finalists), len(finalists))
+    for done, (label, candidate) in enumerate(best_of_model.items()):
+        tell("calibrating", done, len(best_of_model))
+        forecasts[label] = archive.calibrated(candidate, verified)
+    tell("calibrating", len(best_of_model), len(best_of_model))
     tell("verifying", 0, 1)
     reference = _climatology_options(archive, ranked[0])
-    forecasts[RAW] = archive.at(forecast, judged)
-    past = archive.at(climatology(forecast, archive.observed, **reference), judged)
+    forecasts[RAW] = archive.at(forecast, verified)
+    past = archive.at(climatology(forecast, archive.observed, **reference), verified)
     forecasts[CLIMATOLOGY] = past.compute() if past.size <= _MOST_VALUES_IN_MEMORY else past
 
-    case_weights = xr.DataArray(archive.at(archive.weights, judged))
-    cases = common_cases(forecasts, archive.at(archive.observed, judged), case_weights)
+    case_weights = xr.DataArray(archive.at(archive.weights, verified))
+    cases = common_cases(forecasts, archive.at(archive.observed, verified), case_weights)
     winner = model_label(ranked[0].options["model"])
     scores = with_skill(
-        compare_cases(cases, reference=winner, thresholds=score_thresholds), next(iter(finalists))
+        compare_cases(cases, reference=winner, thresholds=score_thresholds),
+        next(iter(best_of_model)),
     )
     scores = cases.labelled(scores.assign(_breakdowns(cases, archive))).compute()
     if not scores["cases"]:
         raise InputError(
             f"The forecasts have no observed case in common among the runs of "
-            f"{span(archive.axes, judged)}. Choose another verification period."
+            f"{span(archive.axes, verified)}. Choose another verification period."
         )
     tell("verifying", 1, 1)
-    scores = _with_tuning(scores, tuning, finalists)
+    scores = _with_tuning(scores, tuning, best_of_model)
     scores.attrs |= {
         "recommended": winner,
         **{
@@ -138,8 +139,8 @@ def study(
             for name in ("best_settings", "selection_period", "selection_every")
         },
         "selection_days": np.unique(archive.dates[selected]).size,
-        "verification_period": span(archive.axes, judged),
-        "selection_apart": int(are_apart(archive.axes, selected, judged)),
+        "verification_period": span(archive.axes, verified),
+        "selection_apart": int(are_apart(archive.axes, selected, verified)),
         "climatology": f"{reference['pooling']}, {reference['window']} days",
     }
     return Comparison.of(scores)
@@ -151,22 +152,20 @@ def _periods(
     """The runs to select on and the runs to verify on."""
     axes, observed = archive.axes, archive.observed_runs()
     selected = runs_in(axes, selection, "selection")
-    judged = runs_in(axes, verification, "verification")
+    verified = runs_in(axes, verification, "verification")
     if selection is None and verification is not None:
-        earlier = axes.valid_time.max(axis=1) + delay < axes.issue_time[judged].min()
-        return (earlier if (earlier & observed).any() else selected), judged
+        earlier = axes.valid_time.max(axis=1) + delay < axes.issue_time[verified].min()
+        return (earlier if (earlier & observed).any() else selected), verified
     days = np.unique(archive.dates[observed])
     if selection is None and days.size >= _DAYS_TO_SPLIT:
         selected = archive.dates < days[days.size // 2]
     if verification is None:
         later = runs_after(axes, selected, delay)
-        judged = later if (later & observed).any() else selected
-    return selected, judged
+        verified = later if (later & observed).any() else selected
+    return selected, verified
 
 
-def _affordable_step(
-    archive: Archive, selected: np.ndarray, candidates: Sequence[Candidate]
-) -> int:
+def _default_every(archive: Archive, selected: np.ndarray, candidates: Sequence[Candidate]) -> int:
     days = np.unique(archive.dates[selected]).size
     cases = archive.observed.size * selected.mean()
     work = cases * sum(min(each.options["window"], days) for each in candidates)
@@ -190,15 +189,15 @@ def _climatology_options(archive: Archive, winner: Candidate) -> dict[str, Any]:
 def _breakdowns(cases: Cases, archive: Archive) -> dict[str, xr.Variable]:
     """The mean CRPS for each lead and for each location, where there are several."""
     found = {}
-    for role, dims in (("lead", (archive.axes.lead,)), ("location", archive.axes.location)):
+    for axis, dims in (("lead", (archive.axes.lead,)), ("location", archive.axes.location)):
         if math.prod(cases.observed.sizes.get(dim, 1) for dim in dims) > 1:
             means = mean_scores(cases, cases.dimensions(dims), Request())
-            found[f"crps_by_{role}"] = means["crps"].variable
+            found[f"crps_by_{axis}"] = means["crps"].variable
     return found
 
 
 def _with_tuning(
-    scores: xr.Dataset, tuning: Tuning, finalists: Mapping[str, Candidate]
+    scores: xr.Dataset, tuning: Tuning, best_of_model: Mapping[str, Candidate]
 ) -> xr.Dataset:
     """Add the tuning under names of its own, and the settings that each forecast was made with."""
     names = {name: f"tuning_{name}" for name in tuning.variables}
@@ -212,7 +211,7 @@ def _with_tuning(
     }
     for option, described in attrs.items():
         values = [
-            finalists[label].options.get(option, np.nan) if label in finalists else np.nan
+            best_of_model[label].options.get(option, np.nan) if label in best_of_model else np.nan
             for label in scores["forecast"].values
         ]
         scores[f"chosen_{option}"] = "forecast", np.array(values, float), dict(described)

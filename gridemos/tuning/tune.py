@@ -11,14 +11,14 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
-from gridemos.cube.cf.metadata import FORMAT_VERSION, quantity_of
+from gridemos.cube.cf.metadata import FORMAT_VERSION
 from gridemos.cube.cf.units import in_units_of
-from gridemos.errors import InputError, warn
+from gridemos.errors import InputError, Option, warn
 from gridemos.model.specification import FitOptions
 from gridemos.tuning import candidates as grid
 from gridemos.tuning.archive import Archive
 from gridemos.tuning.candidates import Candidate
-from gridemos.tuning.ranking import LEAST_SHARE, Tally, tally
+from gridemos.tuning.ranking import LEAST_SHARE, CandidateScores, common_means
 from gridemos.tuning.result import Tuning, plain, tried_coordinate
 from gridemos.tuning.selection import Period, runs_after, runs_in, span
 from gridemos.verification.score_options import sorted_numbers
@@ -68,7 +68,9 @@ def plan(
     searched = grid.checked_search(search, fixed)
     for name, plural in grid.LISTED.items():
         if name in fixed and given[name] is not None:
-            raise InputError(f"Both {name} and {plural} are given. Keep one of them.")
+            raise InputError(
+                "Both ", Option(name), " and ", Option(plural), " are given. Keep one of them."
+            )
         given[name] = fixed.pop(name, given[name])
 
     tried = {
@@ -109,8 +111,10 @@ def score_candidates(
 ) -> tuple[Tuning, list[Candidate]]:
     """The tuning, and the candidates that were not left out, from best to worst."""
     if not isinstance(every, Integral) or every < 1:
-        raise InputError(f"every must be a whole number of days, at least 1, not {every!r}.")
-    quantity = quantity_of(archive.forecast)
+        raise InputError(
+            Option("every"), f" must be a whole number of days, at least 1, not {every!r}."
+        )
+    quantity = archive.description.quantity
     coords = {
         name: tried_coordinate(name, values, quantity.units) for name, values in tried.items()
     }
@@ -153,7 +157,7 @@ def score_candidates(
 
 def _score(
     archive: Archive, candidates: Sequence[Candidate], runs: np.ndarray, progress: Progress
-) -> Tally:
+) -> CandidateScores:
     observed, total = archive.at(archive.observed, runs), len(candidates)
     progress("tuning", 0, total)
     for candidate in candidates:
@@ -169,21 +173,25 @@ def _score(
             scores.append(result)
             if archive.in_memory and len(scores) < total:
                 progress("tuning", len(scores), total)
-    found = tally(scores, archive.at(archive.weights, runs))
+    found = common_means(scores, archive.at(archive.weights, runs))
     progress("tuning", total, total)
     return found
 
 
-def _check_coverage(found: Tally, candidates: Sequence[Candidate], period: str) -> None:
+def _check_coverage(found: CandidateScores, candidates: Sequence[Candidate], period: str) -> None:
     most = int(found.fitted.max())
-    remedy = "Try longer windows, pooling='regional', fewer groups or a longer selection period."
+    remedy = (
+        "Try longer windows, ",
+        Option("pooling", "regional"),
+        ", fewer groups or a longer selection period.",
+    )
     if not most:
         raise InputError(
-            f"No candidate could be fitted and scored on the runs of {period}. {remedy}"
+            f"No candidate could be fitted and scored on the runs of {period}. ", remedy
         )
     if not found.common:
         raise InputError(
-            f"The candidates have no case in common among the runs of {period}. {remedy}"
+            f"The candidates have no case in common among the runs of {period}. ", remedy
         )
     if found.left_out.any():
         first = np.flatnonzero(found.left_out)[0]
@@ -193,7 +201,9 @@ def _check_coverage(found: Tally, candidates: Sequence[Candidate], period: str) 
         warn(
             f"{found.left_out.sum()} of {len(candidates)} candidates were left out, as each could "
             f"forecast under half of the {most:,} cases that the best-covered one could. The first "
-            f"has {grid.describe(varied)} and {found.fitted[first]:,} cases; see fitted_cases."
+            "has ",
+            grid.describe(varied),
+            f" and {found.fitted[first]:,} cases; see fitted_cases.",
         )
     if found.common < LEAST_SHARE * most:
         warn(

@@ -1,1 +1,1 @@
-"""Scores, comparisons and tuning."""
+"""How good a forecast is: a score for each case, their summaries, and comparisons."""

@@ -9,11 +9,11 @@ from dask.base import tokenize
 
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.metadata import cases_of
+from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.time.instants import format_duration, format_span, positions_in
 from gridemos.errors import InputError
-
-Forecast = xr.DataArray | xr.Dataset
+from gridemos.forecast.evaluation import Forecast
 
 
 def align_forecasts(forecasts: Mapping[str, Forecast]) -> dict[str, Forecast]:
@@ -75,7 +75,9 @@ def _common_times(
     if not np.array_equal(one.valid_time[runs[0]], other.valid_time[runs[1]]):
         raise InputError(
             f"{both} lay out their times differently. Index both by issue time or both by valid "
-            "time, and state the lead of each with .emos.set_axes(lead=...)."
+            "time, and state the lead of each with ",
+            by_set_axes(lead=...),
+            ".",
         )
     return take(first, one.run, runs[0]), take(second, other.run, runs[1])
 

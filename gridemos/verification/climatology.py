@@ -13,8 +13,9 @@ from gridemos.cube.cf.metadata import finish, quantity_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import missing_lead, pair
+from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import format_span, parse_duration
-from gridemos.errors import InputError, warn
+from gridemos.errors import InputError, Option, warn
 from gridemos.fit.windows import RunWindows, training_windows
 from gridemos.forecast.arguments import whole_number
 from gridemos.forecast.evaluation import Forecast, checked_cases
@@ -22,7 +23,7 @@ from gridemos.forecast.evaluation import Forecast, checked_cases
 MEMBER_DIM = "realization"
 
 _BLOCK_VALUES = 2**23
-# A regional block shares its members between locations, and only grows to this if it is copied.
+# A regional climatology is a view that all locations share, so its blocks may be larger.
 _SHARED_BLOCK_VALUES = 2**25
 
 
@@ -43,7 +44,9 @@ def climatology(
         ("pooling", pooling, ("local", "regional")),
     ):
         if value not in choices:
-            raise InputError(f"The {option} of a climatology is one of {choices}, not {value!r}.")
+            raise InputError(
+                "The ", Option(option), f" of a climatology is one of {choices}, not {value!r}."
+            )
     cases = checked_cases(forecast)
     axes = find_axes(cases)
     _check_times(axes)
@@ -84,7 +87,9 @@ def _check_times(axes: Axes) -> None:
     if not axes.timed:
         raise InputError(
             "A climatology needs to know when each forecast was issued, but this one has no "
-            "dates. Give it a time coordinate, or name one with .emos.set_axes(...)."
+            "dates. Give it a time coordinate, or name one with ",
+            by_set_axes(valid_time=...),
+            ".",
         )
     warn_of_assumed_lead(axes)
 

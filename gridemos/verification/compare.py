@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.cube.axes import find_axes
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.cases import Cases, Dimensions, common_cases, member_count
 from gridemos.verification.score_options import (
@@ -83,7 +82,9 @@ def compare(
     if reference is None:
         reference = next(iter(forecasts))
     if reference not in forecasts:
-        raise InputError(f"reference is {reference!r}. Choose one of {list(forecasts)}.")
+        raise InputError(
+            Option("reference"), f" is {reference!r}. Choose one of {list(forecasts)}."
+        )
     cases = common_cases(forecasts, observations, weights)
     scores = compare_cases(
         cases,
@@ -128,7 +129,7 @@ def compare_cases(
     for score in (name for name in TESTED if name in scores):
         difference = scores[score].variable - _row(scores, score, reference)
         name = f"{score}_difference"
-        scores[name] = described(name, difference, cases.quantity.units, reference=reference)
+        scores[name] = described(name, difference, cases.units, reference=reference)
         for part in ("lower", "upper", "p_value") if request.day is not None else ():
             scores[f"{name}_{part}"].attrs.update(reference=reference, confidence=confidence)
     sizes = [member_count(forecast) or 0 for forecast in cases.forecasts.values()]
@@ -152,8 +153,8 @@ def _row(scores: xr.Dataset, score: str, forecast: str) -> xr.Variable:
 
 
 def _issue_day(cases: Cases) -> xr.Variable | None:
-    """The rank of each run's issue date, or of the run if it has none."""
-    axes = find_axes(cases.first)
+    """The day number of each run, from 0. Runs without dates count as one a day."""
+    axes = cases.description.axes
     if axes.run is None:
         return None
     if not axes.timed:

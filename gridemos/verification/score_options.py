@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.units import in_units_of
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.verification.cases import Cases, member_count
 from gridemos.verification.summaries.attributes import with_units
 from gridemos.verification.summaries.percentiles import percentiles
@@ -40,7 +40,7 @@ def thresholds_for(
     Percentiles may be lazy and may coincide, so they cannot index a dimension: they lie along
     ``percentile``.
     """
-    units, name = cases.quantity.units, f"{prefix}threshold"
+    units, name = cases.units, f"{prefix}threshold"
     attrs = {"long_name": "threshold", **with_units(units)}
     if given is None:
         dim = f"{prefix}percentile"
@@ -53,7 +53,7 @@ def thresholds_for(
             np.array(default, float),
             {"long_name": "percentile of the observations", "units": "percent"},
         )
-        # A task of its own: dask.compute loses a result that other results are made from.
+        # np.positive copies: dask.compute drops a coordinate whose tasks other results need.
         label = xr.Variable(dim, np.positive(values.data), attrs)
         return Thresholds(values, {dim: levels, name: label})
     values = xr.Variable(name, sorted_numbers(in_units_of(given, cases.first), f"{name}s"), attrs)
@@ -62,7 +62,9 @@ def thresholds_for(
 
 def sorted_numbers(given: ArrayLike, option: str) -> np.ndarray:
     """One number or a list of them, in rising order and each once."""
-    problem = InputError(f"{option} must be a number or a list of finite numbers, not {given!r}.")
+    problem = InputError(
+        Option(option), f" must be a number or a list of finite numbers, not {given!r}."
+    )
     try:
         values = np.asarray(given, np.float64)
     except (TypeError, ValueError):
@@ -75,7 +77,9 @@ def sorted_numbers(given: ArrayLike, option: str) -> np.ndarray:
 def checked_share(value: Any, option: str) -> float:
     """``value``, if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{option} must lie between 0 and 1, such as 0.9 for 90%, not {value!r}.")
+        raise InputError(
+            Option(option), f" must lie between 0 and 1, such as 0.9 for 90%, not {value!r}."
+        )
     return float(value)
 
 
@@ -101,5 +105,5 @@ def bins_for(cases: Cases, given: int | None) -> int:
         size = ensemble_size(cases)
         return size + 1 if size and size < _MOST_DEFAULT_BINS else _DEFAULT_BINS
     if not isinstance(given, Integral) or given < 2:
-        raise InputError(f"bins must be a whole number of at least 2, not {given!r}.")
+        raise InputError(Option("bins"), f" must be a whole number of at least 2, not {given!r}.")
     return int(given)

@@ -9,10 +9,10 @@ import xarray as xr
 
 from gridemos.core.counter_random import uniform
 from gridemos.core.distributions.empirical import in_precision_of
-from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.metadata import case_chunks
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
+from gridemos.cube.description import Description, description_of
 from gridemos.cube.pairing import pair
 from gridemos.errors import InputError
 from gridemos.forecast.arguments import (
@@ -25,7 +25,7 @@ from gridemos.forecast.arguments import (
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.evaluation import (
     Forecast,
-    checked_cases,
+    check_forecast,
     evaluate,
     labelled,
     require_ensemble,
@@ -36,27 +36,20 @@ from gridemos.forecast.scenarios import case_keys
 Observations = Values | xr.Dataset
 
 
-def observed_for(forecast: Forecast, observations: Observations) -> xr.DataArray:
+def observed_for(forecast: Description, observations: Observations) -> xr.DataArray:
     """`pair`, extended to plain numbers and arrays, and to forecasts that have no times."""
-    return _cases_and_observed(forecast, observations)[1]
-
-
-def _cases_and_observed(
-    forecast: Forecast, observations: Observations
-) -> tuple[xr.DataArray, xr.DataArray]:
-    cases = checked_cases(forecast)
+    cases, axes = forecast.cases, forecast.axes
     if isinstance(observations, pd.Series | pd.DataFrame):
         raise InputError(
             "The observations are a pandas object, whose labels would be ignored. Pass "
             "gridemos.open_observations(frame), or .to_numpy() to match them by position."
         )
     if not isinstance(observations, xr.DataArray | xr.Dataset):
-        return cases, _by_position(observations, cases)
+        return _by_position(observations, cases)
     if isinstance(observations, xr.DataArray):
         warn_of_implausible(observations, "observations")
-    axes = find_axes(cases)
     if axes.timed or axes.names.issue or isinstance(observations, xr.Dataset):
-        return cases, pair(observations, forecast)
+        return pair(observations, forecast)
 
     require_aligned({"the forecast": cases, "the observations": observations})
     if set(observations.dims) - set(cases.dims) and set(cases.dims) - set(observations.dims):
@@ -64,9 +57,17 @@ def _cases_and_observed(
             f"The forecast {dict(cases.sizes)} has no times, and the observations "
             f"{dict(observations.sizes)} have other dimensions. Give both the same names."
         )
-    # Masked before converting too, since a sentinel is only recognised in its own units.
+    # Masked before converting too: a missing-value code is only recognised in its own units.
     observed = mask_implausible(observations)
-    return cases, mask_implausible(convert(observed, cases.attrs.get("units")))
+    return mask_implausible(convert(observed, cases.attrs.get("units")))
+
+
+def _cases_and_observed(
+    forecast: Forecast, observations: Observations
+) -> tuple[xr.DataArray, xr.DataArray]:
+    check_forecast(forecast)
+    description = description_of(forecast)
+    return description.cases, observed_for(description, observations)
 
 
 def _by_position(observations: Values, cases: xr.DataArray) -> xr.DataArray:
@@ -83,7 +84,7 @@ def _by_position(observations: Values, cases: xr.DataArray) -> xr.DataArray:
 
 
 def crps(forecast: Forecast, observations: Observations, *, fair: bool = False) -> xr.DataArray:
-    """The continuous ranked probability score. Only an ensemble has a different fair score."""
+    """CRPS = ∫ (F(x) − 1{x ≥ y})² dx. Only an ensemble has a different fair score."""
     cases, observed = _cases_and_observed(forecast, observations)
     fair = bool(fair) and isinstance(forecast, xr.DataArray)
     return labelled(
@@ -97,7 +98,7 @@ def crps(forecast: Forecast, observations: Observations, *, fair: bool = False) 
 
 
 def twcrps(forecast: Forecast, observations: Observations, threshold: Values) -> xr.DataArray:
-    """The part of the CRPS integral that lies above the threshold."""
+    """twCRPS = ∫ (F(x) − 1{x ≥ y})² dx from the threshold up (Baran and Lerch, section 4)."""
     cases, observed = _cases_and_observed(forecast, observations)
     thresholds = as_thresholds(threshold, cases)
     return labelled(
@@ -128,7 +129,7 @@ def log_score(prediction: xr.Dataset, observations: Observations) -> xr.DataArra
 
 
 def brier_score(forecast: Forecast, observations: Observations, threshold: Values) -> xr.DataArray:
-    """The squared error of the probability of exceeding the threshold."""
+    """(P(X > r) − 1{y > r})² at the threshold r."""
     cases, observed = _cases_and_observed(forecast, observations)
     thresholds = as_thresholds(threshold, cases)
     probability = evaluate(forecast, "exceedance", thresholds.variable)
@@ -149,7 +150,7 @@ def _brier(probability: np.ndarray, observed: np.ndarray, threshold: np.ndarray)
 
 
 def quantile_score(forecast: Forecast, observations: Observations, q: Values) -> xr.DataArray:
-    """The pinball loss of the quantile at level q."""
+    """The pinball loss (1{y < x} − q) (x − y) of the quantile x at level q."""
     cases, observed = _cases_and_observed(forecast, observations)
     levels = as_levels(q, cases, ends=False)
     predicted = evaluate(forecast, "quantile", levels.variable)

@@ -50,7 +50,7 @@ def score_name(name: str) -> str:
 
 
 def style(number: int) -> dict[str, Any]:
-    """The look of the so-manyth line."""
+    """The colour and marker of the line with this number."""
     number %= len(COLOURS)
     return {"color": COLOURS[number], "marker": _MARKERS[number], "markersize": 3.5}
 

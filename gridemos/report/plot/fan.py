@@ -82,7 +82,8 @@ def fan_chart(
 
     if axes.calendar == STANDARD_CALENDAR:
         dates = require("matplotlib.dates", extra="plot", purpose="Drawing")
-        # Round hours read well, but fixed days of the month would collide at its turn.
+        # Ticks fall on round hours for short spans only: with days, the labels of the 29th and
+        # the 1st would overlap.
         hourly = bool(np.ptp(times) < 3 * DAY)
         ticks = dates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=hourly)
         labels = dates.ConciseDateFormatter(ticks)

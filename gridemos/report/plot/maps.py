@@ -101,7 +101,7 @@ def _colours(name: str, values: np.ndarray) -> dict[str, Any]:
 
 
 def _without_outliers(values: np.ndarray) -> dict[str, float]:
-    """A top for the scale where a few high values would leave one colour for all the rest."""
+    """End the colour scale at the 98th percentile, if the values above would take most of it."""
     if not values.size:
         return {}
     low, top, high = np.percentile(values, [0, 98, 100])

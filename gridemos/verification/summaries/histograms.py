@@ -47,7 +47,7 @@ def rank_histogram(
 
 
 def fine_bins(cells: int) -> int:
-    """How many PIT values, or else bins of them, each cell may hold for the KS statistic."""
+    """How many PIT values a cell may keep for the KS statistic. More go into so many bins."""
     return int(np.clip(_FINE_BINS_IN_ALL // max(cells, 1), *_FINE_BINS_A_CELL))
 
 

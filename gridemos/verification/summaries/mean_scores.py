@@ -11,6 +11,7 @@ import xarray as xr
 from gridemos.core.distributions.empirical import in_precision_of
 from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
 from gridemos.cube.cf.units import can_be_negative
+from gridemos.cube.description import description_of
 from gridemos.forecast.evaluation import evaluate, evaluate_together
 from gridemos.verification.cases import Cases, member_count
 from gridemos.verification.score_options import Thresholds
@@ -21,7 +22,7 @@ from gridemos.verification.summaries.totals import PROBABILITY_BINS, TESTED, Sum
 
 Fields = dict[Any, xr.Variable]
 
-# The CDF here leaves out members that are exactly calm, in single precision too.
+# P(X < 0) is the CDF at this value, which float32 can still tell from a calm of exactly 0.
 _JUST_BELOW_ZERO = -1e-30
 _NO_ARGUMENT = xr.Variable((), 0.0)
 
@@ -86,7 +87,9 @@ def _fields(cases: Cases, name: str, request: Request) -> Fields:
     """One forecast's values for each case, in its own units."""
     forecast, (factor, offset) = cases.forecasts[name], cases.in_units_of(name)
     paired = (
-        cases.observed if (factor, offset) == (1, 0) else observed_for(forecast, cases.observed)
+        cases.observed
+        if (factor, offset) == (1, 0)
+        else observed_for(description_of(forecast), cases.observed)
     )
     observed = paired.variable
     if not request.bins:
@@ -106,7 +109,7 @@ def _fields(cases: Cases, name: str, request: Request) -> Fields:
             given += [argument] * (argument is not _NO_ARGUMENT)
             fields[key] = evaluate(forecast, formula, *given)
         fields["rank"] = rank(forecast, paired, seed=request.seed).variable
-        # One less than the rank of infinity counts just the members that the scores use.
+        # The rank of infinity is one more than the number of members that are not missing.
         top = evaluate(forecast, "rank", xr.Variable((), np.inf), xr.Variable((), 0.0))
         fields["present"] = top - 1
     return fields | {"observed": observed}
@@ -161,7 +164,7 @@ def _outputs(fields: Fields, request: Request) -> dict[str, dict]:
 
 
 def _along_forecast(found: Fields, cases: Cases, request: Request) -> xr.Dataset:
-    units = cases.quantity.units
+    units = cases.units
     variables = {}
     for key, example in found.items():
         if isinstance(key, str):
@@ -194,6 +197,6 @@ def _along_forecast(found: Fields, cases: Cases, request: Request) -> xr.Dataset
     result.attrs = {
         "gridemos_format": FORMAT_VERSION,
         "gridemos_kind": "verification",
-        **cases.quantity.to_attrs(),
+        **cases.description.quantity.to_attrs(),
     }
     return result

@@ -81,7 +81,7 @@ def _conclude(levels: Sequence[float], bins: _Bins) -> Arrays:
 def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Variable:
     """``numpy.nanpercentile`` of all ``values`` along a new dimension, lazy on Dask."""
     if values.chunks is not None and values.size > MOST_VALUES_HELD:
-        values = xr.Variable(values.dims, reread(values.data))
+        values = xr.Variable(values.dims, _read_separately(values.data))
     return reduce_cases(
         {"values": values},
         kept=(),
@@ -92,14 +92,18 @@ def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Va
     )["percentiles"]
 
 
-_PREFIX = "reread-"
+_PREFIX = "separate-"
 
 
-def reread(array: da.Array) -> da.Array:
-    """``array`` under new keys. Data that the graph merely holds stays shared."""
+def _read_separately(array: da.Array) -> da.Array:
+    """``array`` under new task keys, so that its blocks are read a second time.
+
+    If percentiles and scores shared their reads, the scheduler would hold every block from the
+    one pass to the other. ``dask.graph_manipulation.clone`` fails on rechunked arrays.
+    """
     blocks = list(dask.core.flatten(array.__dask_keys__()))
     graph, needs = cull(dict(array.__dask_graph__()), blocks)
-    # A future counts as a task that needs itself.
+    # Data in the graph stays shared, and so does a future, which Dask lists as needing itself.
     tasks = [key for key in graph if needs[key] or dask.core.istask(graph[key])]
     renamed = {key: _renamed(key) for key in tasks if key not in needs[key]}
     if not all(block in renamed for block in blocks):

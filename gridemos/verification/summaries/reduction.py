@@ -181,12 +181,12 @@ def _blocks(variable: xr.Variable, chunks: Mapping[Any, Any]) -> Any:
         return variable.chunk({dim: chunks[dim] for dim in variable.dims if dim in chunks}).data
     values, name = variable.values, f"view-{uuid.uuid4().hex}"
     sizes = da.core.normalize_chunks(tuple(chunks.get(d, -1) for d in variable.dims), values.shape)
-    pieces = [
+    slices = [
         [(i, slice(*ends)) for i, ends in enumerate(pairwise(accumulate(along, initial=0)))]
         for along in sizes
     ]
     graph = {
         (name, *(i for i, _ in block)): values[tuple(part for _, part in block)]
-        for block in product(*pieces)
+        for block in product(*slices)
     }
     return da.Array(graph, name, sizes, values.dtype)
