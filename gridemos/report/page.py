@@ -11,7 +11,8 @@ import xarray as xr
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.errors import InputError, Option
 from gridemos.io.writing.durable import write_whole
-from gridemos.report import markup, study_figures
+from gridemos.report import figures as study_figures
+from gridemos.report import markup
 from gridemos.report import study_tables as tables
 from gridemos.report.markup import element
 from gridemos.report.recommendation import Recommendation, recommend

@@ -11,7 +11,7 @@ from gridemos.cli.parser import parse
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import write
-from gridemos.report import study_figures
+from gridemos.report import figures
 from gridemos.report.page import write_report
 from gridemos.report.recommendation import recommend
 
@@ -119,6 +119,6 @@ def test_a_threshold_at_the_end_of_those_tried_is_doubted(studied, threshold, en
 
 
 def test_a_single_window_gets_no_curve(studied):
-    assert "against the training window" in study_figures.tuning(studied)[0]
-    (by_threshold,) = study_figures.tuning(studied.isel(tuning_window=[0]))
+    assert "against the training window" in figures.tuning(studied)[0]
+    (by_threshold,) = figures.tuning(studied.isel(tuning_window=[0]))
     assert "against the switching threshold" in by_threshold

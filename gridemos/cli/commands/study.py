@@ -10,9 +10,9 @@ from gridemos.cli.inputs import Inputs
 from gridemos.cli.outputs import Outputs, require_folder
 from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
+from gridemos.report.figures import missing_matplotlib
 from gridemos.report.page import write_report
 from gridemos.report.recommendation import recommend
-from gridemos.report.study_figures import missing_matplotlib
 from gridemos.tuning.result import recorded_settings
 from gridemos.tuning.study import study
 from gridemos.verification.table import caption, score_table
