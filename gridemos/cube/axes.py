@@ -1,6 +1,6 @@
 """What each dimension of a cube means, and when each of its cases was issued and is valid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from gridemos.cube.cf.names import (
     main_variable,
     split_space,
 )
+from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.time.instants import (
     DAY,
     STANDARD_CALENDAR,
@@ -26,7 +27,7 @@ from gridemos.cube.time.instants import (
     format_duration,
     format_span,
 )
-from gridemos.errors import InputError, warn
+from gridemos.errors import Either, InputError, warn
 
 #: The dimension of member statistics. It is neither time nor space.
 STATISTIC = "statistic"
@@ -34,7 +35,7 @@ STATISTIC = "statistic"
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """The roles of a cube's dimensions.
+    """Which of a cube's dimensions hold the members, runs, leads, levels and locations.
 
     The time arrays are runs × leads, of length one where the cube has no such dimension, and
     NaT where it does not say.
@@ -43,12 +44,14 @@ class Axes:
     member: str | None
     run: str | None
     lead: str | None
+    #: Neither time nor location, such as height.
     extra: tuple[str, ...]
     location: tuple[str, ...]
     issue_time: np.ndarray
     valid_time: np.ndarray
     lead_time: np.ndarray
     calendar: str
+    #: The cube has valid times alone, so a lead of one day stands in.
     lead_assumed: bool
     names: TimeNames
 
@@ -62,20 +65,30 @@ class Axes:
 
     @property
     def case_dims(self) -> tuple[str | None, ...]:
-        """The canonical order; None stands for a run or lead that is no dimension."""
+        """The order that array code expects; None for a run or lead that is no dimension."""
         return (self.run, self.lead, *self.extra, *self.location)
+
+    def at_runs(self, positions: np.ndarray) -> "Axes":
+        times = ("issue_time", "valid_time", "lead_time")
+        return replace(self, **{name: getattr(self, name)[positions] for name in times})
 
 
 def member_dim(forecast: Labelled) -> str:
     """The dimension of the ensemble members."""
     member = find_member(forecast)
     if member is None or member not in forecast.dims:
-        raise InputError(
-            f"No ensemble member dimension among {dict(forecast.sizes)}. Name it with "
-            f".emos.set_axes(member=...), or call it one of {', '.join(MEMBER_NAMES[:4])}. "
-            f"If these are observations, they go second: forecast.emos.calibrate(observations)."
-        )
+        raise missing_members(forecast)
     return member
+
+
+def missing_members(cube: Labelled) -> InputError:
+    """The error for a cube that should be an ensemble and is none."""
+    return InputError(
+        f"No ensemble member dimension among {dict(cube.sizes)}. Name it with ",
+        by_set_axes(member=...),
+        f", or call it one of {', '.join(MEMBER_NAMES[:4])}. If these are observations, they go ",
+        Either("second: forecast.emos.calibrate(observations).", "after --obs."),
+    )
 
 
 def find_axes(obj: Labelled) -> Axes:
@@ -92,20 +105,20 @@ def find_axes(obj: Labelled) -> Axes:
     if 0 in obj.sizes.values():
         raise InputError(f"The cube is empty: {dict(obj.sizes)}. Check the selection that made it.")
 
-    def spread(variable: xr.Variable | None, kind: str) -> np.ndarray:
+    def by_run_and_lead(variable: xr.Variable | None, kind: str) -> np.ndarray:
         if variable is None:
             return np.full(shape, "NaT", kind)
         values = variable.values.T if variable.dims == (lead_dim, run_dim) else variable.values
         own = [n if dim in variable.dims else 1 for dim, n in zip(time_dims, shape, strict=True)]
         return np.broadcast_to(values.reshape(own), shape).astype(kind, order="C")
 
-    issue_time, valid_time = spread(issue, "M8[ns]"), spread(valid, "M8[ns]")
-    lead_time = spread(lead, "m8[ns]")
+    issue_time, valid_time = by_run_and_lead(issue, "M8[ns]"), by_run_and_lead(valid, "M8[ns]")
+    lead_time = by_run_and_lead(lead, "m8[ns]")
     lead_assumed = valid is not None and issue is None and lead is None
     if lead_assumed:
         lead_time = np.full(shape, DAY)
     if issue is not None and valid is not None:
-        _check_sum(names, issue_time, valid_time, lead_time)
+        _check_issue_plus_lead(names, issue_time, valid_time, lead_time)
     if issue is not None and lead is not None:
         valid_time = issue_time + lead_time
     elif issue is not None and valid is not None:
@@ -171,17 +184,21 @@ def _time_dims(
             return str(issue.dims[0]), next(dim for dim in dims if dim not in issue.dims)
     raise InputError(
         f"The times run along {dims}, which is not one dimension of runs and one of leads. "
-        f"Reshape the cube, or name the coordinates with .emos.set_axes(issue_time=..., lead=...)."
+        "Reshape the cube, or name the coordinates with ",
+        (by_set_axes(issue_time=..., lead=...), "."),
     )
 
 
-def _check_sum(names: TimeNames, issue: np.ndarray, valid: np.ndarray, lead: np.ndarray) -> None:
+def _check_issue_plus_lead(
+    names: TimeNames, issue: np.ndarray, valid: np.ndarray, lead: np.ndarray
+) -> None:
     wrong = abs(issue + lead - valid) > np.timedelta64(1, "s")
     if wrong.any():
         raise InputError(
             f"{names.issue!r} plus {names.lead!r} is not {names.valid!r}: "
             f"{format_span(issue[wrong][:1])} + {format_duration(lead[wrong][0])} against "
-            f"{format_span(valid[wrong][:1])}. Drop the wrong one with .drop_vars(...)."
+            f"{format_span(valid[wrong][:1])}. Drop the wrong one with ",
+            (by_xarray(".drop_vars(...)"), "."),
         )
 
 
@@ -194,7 +211,8 @@ def _check_labels(axes: Axes) -> None:
     if (axes.lead_time != axes.leads).any():
         raise InputError(
             f"The lead changes along {axes.run!r}. Give the cube one dimension of runs and one of "
-            f"leads, for example with .set_index(...).unstack(), or select one lead."
+            "leads, for example with ",
+            (by_xarray(".set_index(...).unstack()"), ", or select one lead."),
         )
     stamps = axes.issue_time if axes.names.issue else axes.valid_time
     require_unique(stamps[:, 0], f"along {axes.run!r}", axes.run)
@@ -212,7 +230,8 @@ def require_unique(labels: np.ndarray, where: str, dim: str | None) -> None:
         first = format_duration(repeated[0]) if labels.dtype.kind == "m" else first
         raise InputError(
             f"Found duplicate times {where}: {repeated.size} of them, first {first}. "
-            f"Keep one of each, for example with .drop_duplicates({dim!r})."
+            "Keep one of each, for example with ",
+            (by_xarray(f".drop_duplicates({dim!r})"), "."),
         )
 
 
@@ -240,7 +259,8 @@ def warn_of_assumed_lead(axes: Axes) -> None:
         warn(
             f"The forecast has no lead, so {axes.names.valid!r} was taken as the valid time and a "
             f"lead of at most 24 h was assumed. A longer lead would train on observations that "
-            f"were not yet known: state it with .emos.set_axes(lead='48h')."
+            "were not yet known: state it with ",
+            (by_set_axes(lead="48h"), "."),
         )
 
 
@@ -250,6 +270,6 @@ def warn_of_guessed_time(names: TimeNames) -> None:
         time, kind = (names.issue, "issue") if names.issue else (names.valid, "valid")
         warn(
             f"{time!r} stands beside a single lead and does not say what it is, so it was taken "
-            f"as the {kind} time. State it with .emos.set_axes(issue_time={time!r}) or "
-            f".emos.set_axes(valid_time={time!r})."
+            f"as the {kind} time. State it with ",
+            (by_set_axes(issue_time=time), " or ", by_set_axes(valid_time=time), "."),
         )

@@ -1,5 +1,6 @@
 """What a labelled array means, worked out once where it enters and passed down from there."""
 
+import math
 from dataclasses import dataclass
 
 import xarray as xr
@@ -32,6 +33,10 @@ class Description(Meaning):
     members: xr.DataArray | None
     #: The Dask chunks; empty for data in memory.
     chunks: dict[str, tuple[int, ...]]
+
+    @property
+    def location_count(self) -> int:
+        return math.prod(self.cases.sizes[dim] for dim in self.axes.location)
 
     def labelled(self, values: xr.Variable) -> xr.DataArray:
         """One value a case, with the labels of the cases."""

@@ -11,7 +11,7 @@ Array = Any
 
 
 def to_canonical(array: xr.DataArray | xr.Variable, axes: Axes) -> Array:
-    """The data as (other dims, run, lead, extra dims, location dims).
+    """The data in canonical order: (other dims, run, lead, extra dims, location dims).
 
     A dimension that ``array`` lacks gets length one.
     """

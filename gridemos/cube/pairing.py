@@ -19,11 +19,12 @@ from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.description import Description, Meaning, description_of, meaning_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical
+from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.space.levels import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
 from gridemos.cube.time.periods import check_periods
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Option
 
 
 def pair(
@@ -41,8 +42,8 @@ def comparable_observations(observations: Labelled, like: Description) -> xr.Dat
     observed = _one_variable(observations, like.quantity.name)
     meaning = meaning_of(observed)
     _check_comparable(observed, meaning, like)
-    # Sentinels such as 9999 are exact only before a conversion, and a valid range needs units.
-    observed = convert(mask_implausible(observed), like.quantity.units)
+    # Missing-value codes are exact only before a conversion, and a valid range needs units.
+    observed = convert(mask_implausible(observed, meaning.quantity), like.quantity.units)
     return observed if meaning.quantity.units else mask_implausible(observed)
 
 
@@ -99,7 +100,10 @@ def _one_variable(observations: Labelled, name: str | None) -> xr.DataArray:
     if isinstance(observations, xr.Dataset):
         names = [name] if name in observations.data_vars else list(observations.data_vars)
         if len(names) != 1:
-            raise InputError(f"The observations hold {names}. Pass one of them, as obs[name].")
+            raise InputError(
+                f"The observations hold {names}. Pass one of them, ",
+                Either("as obs[name].", ("with ", Option("obs_variable"), ".")),
+            )
         observations = observations[names[0]]
     if not isinstance(observations, xr.DataArray):
         raise InputError(
@@ -152,7 +156,7 @@ def _time_index(
     lead_dims = set(coordinate(field, names.lead).dims) if names.lead else set()
     valid_dims = set(coordinate(field, names.valid).dims) if names.valid else None
     if valid_dims == {axes.run} and axes.lead in field.dims and not (names.lead or names.issue):
-        # Beside the forecast's own leads, a plain time means what it does in the forecast.
+        # A field on the forecast's own run and lead dimensions counts time as the forecast does.
         return (axes.run, axes.lead), _rows_by_shape(field, cases, axes, what)
     if axes.timed and valid_dims is not None and len(valid_dims) < 2 and lead_dims <= valid_dims:
         warn_of_guessed_time(axes.names)
@@ -179,7 +183,8 @@ def check_calendars(calendar: str, axes: Axes, what: str) -> None:
     if calendar != axes.calendar:
         raise InputError(
             f"The forecast uses the {axes.calendar} calendar and the {what} the {calendar} one. "
-            f"Bring them to one with .convert_calendar(...)."
+            "Bring them to one with ",
+            (by_xarray(".convert_calendar(...)"), "."),
         )
 
 
@@ -218,7 +223,9 @@ def missing_lead(axes: Axes) -> InputError:
     """The error for a cube that has issue times alone."""
     return InputError(
         f"The forecast has issue times in {axes.names.issue!r} but no lead, so its valid times are "
-        f"unknown. Give it with .emos.set_axes(lead='24h') or .emos.set_axes(lead=<coordinate>)."
+        "unknown. Give it with ",
+        (by_set_axes(lead="24h"), " or "),
+        Either(".emos.set_axes(lead=<coordinate>).", (Option("lead"), " <coordinate>.")),
     )
 
 
@@ -236,7 +243,7 @@ def _take_times(
         if len(index) == 1 and 1 in shape:
             return data[:, None] if shape[1] == 1 else data[None]
     if any(chunks) and not isinstance(data, da.Array):
-        # Cut before the rows repeat for every lead, so that the graph holds each value once.
+        # Chunk the field before its times are repeated for every lead, or the graph holds copies.
         data = da.from_array(data, chunks=("auto",) * len(index) + (-1,) * (data.ndim - len(index)))
     if not isinstance(data, da.Array):
         return take_blocks(data, index)

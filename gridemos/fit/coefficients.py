@@ -1,4 +1,7 @@
-"""The variables of a Dataset of coefficients, and their order in the kernel's packed result."""
+"""The variables of a Dataset of coefficients, and their order in a packed result.
+
+A *packed* result holds all of them as the rows of one array, which is what one Dask task gives.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +10,15 @@ import xarray as xr
 
 from gridemos.core.family import Family
 from gridemos.core.fitting import Status
-from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, flag_attrs
+from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, finish, flag_attrs, with_sources
+from gridemos.cube.cf.names import Labelled, coordinate
 from gridemos.cube.cf.units import power, ratio
+from gridemos.cube.description import Description
+from gridemos.fit.member_statistics import Statistics
+from gridemos.model.groups import GROUP
 from gridemos.model.predictors import term_power
 from gridemos.model.specification import Specification
 
-GROUP = "group"
 SITE_BIAS = "site_bias"
 _DIAGNOSTICS = 3  # training score, training cases, status
 
@@ -63,6 +69,45 @@ def result_attrs(
         **quantity.to_attrs(),
         **spec.to_attrs(),
     }
+
+
+def label_coefficients(
+    coefficients: dict[str, xr.Variable],
+    statistics: Statistics,
+    spec: Specification,
+    *inputs: Labelled,
+) -> xr.Dataset:
+    """Make a Dataset of the coefficients that were fitted for the runs of ``statistics``."""
+    description = statistics.description
+    labels = _without_runs(description) if spec.window is None else description.cases
+    dims = {dim for variable in coefficients.values() for dim in variable.dims}
+    unused = [
+        name for name, coord in labels.coords.variables.items() if not set(coord.dims) <= dims
+    ]
+    # A variable that is named like its dimension becomes a coordinate.
+    groups = xr.Variable(GROUP, list(spec.group_labels), {"long_name": "group of members"})
+    result = xr.Dataset(
+        coefficients | {GROUP: groups},
+        labels.drop_vars([*unused, GROUP], errors="ignore").coords,
+        result_attrs("coefficients", spec, description.quantity, statistics.ensemble_size),
+    )
+    return with_sources(finish(result, description.cases, description.axes), *inputs)
+
+
+def _without_runs(description: Description) -> xr.DataArray:
+    """The labels of a static fit: the leads stay and the dates go."""
+    cases, axes = description.cases, description.axes
+    dated = [name for name, coord in cases.coords.variables.items() if coord.dtype.kind == "M"]
+    labels = cases.drop_vars({*dated, *filter(None, (axes.names.issue, axes.names.valid))})
+    stated = axes.names.lead and axes.run not in coordinate(cases, axes.names.lead).dims
+    if stated or axes.lead_assumed or not axes.timed:
+        return labels
+    lead = xr.Variable(
+        axes.lead or (),
+        axes.leads if axes.lead else axes.leads[0],
+        {"standard_name": "forecast_period"},
+    )
+    return labels.assign_coords({axes.names.lead or "forecast_period": lead})
 
 
 def described(variable: xr.Variable, long_name: str, units: str | None) -> xr.Variable:

@@ -1,4 +1,4 @@
-"""What runs on one block: every lead, level and family, through the compiled kernel.
+"""Estimate the coefficients and site biases of one block: every lead, level and family.
 
 Arrays are (row, run or target, lead, extra dims, location dims).
 """
@@ -21,7 +21,7 @@ from gridemos.fit.shrinkage import BIAS_PSEUDO_CASES, prior_for
 from gridemos.fit.windows import Schedule
 from gridemos.model.specification import Specification
 
-# Leads go to the kernel together up to this many cases, for a call has a fixed cost.
+# Several leads are fitted in one call, up to this many cases, for each call has a fixed cost.
 _CASES_A_CALL = 2**18
 
 
@@ -40,7 +40,7 @@ class _Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Kernel:
+class _Estimation:
     spec: Specification
     statistics: tuple[str, ...]
     n_location_dims: int
@@ -57,12 +57,12 @@ class _Kernel:
     def _empty_result(
         self, rows: int, schedule: Schedule, table: np.ndarray, locations: tuple[int, ...]
     ) -> np.ndarray:
-        """Stored lead by lead, so that each batch of it is a view."""
+        """An array for the results, laid out lead by lead so that each batch of it is a view."""
         cells = table.shape[2 : table.ndim - self.n_location_dims]
         return np.empty((rows, cells[0], schedule.n_targets, *cells[1:], *locations)).swapaxes(1, 2)
 
 
-class BiasKernel(_Kernel):
+class BiasEstimation(_Estimation):
     """Each location's mean error over each window; NaN where it has no case."""
 
     def __call__(
@@ -78,7 +78,7 @@ class BiasKernel(_Kernel):
         return result
 
 
-class FitKernel(_Kernel):
+class CoefficientEstimation(_Estimation):
     """The coefficients, score, case count and status of each family, packed along the rows."""
 
     def __call__(

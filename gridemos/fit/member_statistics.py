@@ -1,16 +1,15 @@
 """Reduce an ensemble to the few numbers a case that fitting and prediction need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from gridemos.core.family import Family
 from gridemos.core.statistics import reduce_members
-from gridemos.cube.axes import STATISTIC, find_axes, member_dim
-from gridemos.cube.cf.metadata import cases_of, with_dimension, with_sources
+from gridemos.cube.axes import STATISTIC, missing_members
+from gridemos.cube.cf.metadata import with_dimension, with_sources
 from gridemos.cube.cf.standard_names import stamp_times
 from gridemos.cube.cf.valid_range import (
     has_physical_range,
@@ -18,12 +17,14 @@ from gridemos.cube.cf.valid_range import (
     valid_range,
     warn_of_implausible,
 )
-from gridemos.cube.layout import Array
+from gridemos.cube.description import Description, description_of
+from gridemos.cube.indexing import as_indexer
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.locations import match_locations
 from gridemos.errors import InputError
-from gridemos.fit.coefficients import GROUP
-from gridemos.fit.dask.memory import STORED_CHUNK_BYTES, require_room_for_chunks
-from gridemos.model.groups import group_of_each_member
+from gridemos.fit.dask.blocks import over_members
+from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
+from gridemos.model.groups import GROUP, group_of_each_member
 from gridemos.model.predictors import predictor_terms
 from gridemos.model.specification import Specification
 
@@ -44,53 +45,69 @@ def spread_rows(spec: Specification, family: Family) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """The statistics of every case, with their labels kept apart, which are slow to attach."""
+    """The statistics of every case. They carry no coordinates, which are slow to attach."""
 
+    #: One row for each of ``labels``, along `STATISTIC`.
     table: xr.Variable
     labels: tuple[str, ...]
-    cases: xr.DataArray
+    description: Description
     ensemble_size: int
 
     @classmethod
     def of(cls, array: xr.DataArray) -> "Statistics":
+        """The reverse of `labelled`."""
         labels = tuple(array[STATISTIC].values.tolist())
-        return cls(array.variable, labels, cases_of(array), array.attrs["ensemble_size"])
+        return cls(array.variable, labels, description_of(array), array.attrs["ensemble_size"])
 
     def labelled(self) -> xr.DataArray:
-        cases = self.cases
+        cases = self.description.cases
         attrs = cases.attrs | {"ensemble_size": self.ensemble_size}
         coords = with_dimension(cases.coords, xr.Variable(STATISTIC, list(self.labels)))
         array = xr.DataArray(self.table.data, coords, self.table.dims, attrs=attrs)
         array.name = cases.name  # even None, where xarray would take the Dask array's name
         return with_sources(array, cases)
 
+    def at_runs(self, positions: np.ndarray) -> "Statistics":
+        cases, axes = self.description.cases, self.description.axes
+        if axes.run is None or positions.size == cases.sizes[axes.run]:
+            return self
+        runs = {axes.run: as_indexer(positions)}
+        table = self.table.isel(runs)
+        chunks = {str(dim): sizes for dim, sizes in table.chunksizes.items()}
+        description = replace(
+            self.description, cases=cases.isel(runs), axes=axes.at_runs(positions), chunks=chunks
+        )
+        return replace(self, table=table, description=description)
+
 
 def member_statistics(
     forecast: xr.DataArray, spec: Specification, *, median: bool = False
 ) -> xr.DataArray:
     """The statistics of every case along ``statistic``, on the forecast's own chunks."""
-    return reduce_ensemble(forecast, cases_of(forecast), spec, median=median).labelled()
+    return reduce_ensemble(forecast, description_of(forecast), spec, median=median).labelled()
 
 
 def reduce_ensemble(
-    forecast: xr.DataArray, cases: xr.DataArray, spec: Specification, *, median: bool = False
+    forecast: xr.DataArray, description: Description, spec: Specification, *, median: bool = False
 ) -> Statistics:
-    """`member_statistics` of a forecast whose ``cases`` are at hand."""
-    member = member_dim(forecast)
+    """`member_statistics` of a forecast that has been described."""
+    member, quantity = description.axes.member, description.quantity
+    if member is None or description.members is None:
+        raise missing_members(forecast)
     if forecast.dtype.kind not in "iuf":
         raise InputError(f"The forecast holds {forecast.dtype} values. Give it numbers.")
-    cases = stamp_times(cases)
+    cases = stamp_times(description.cases, description.axes.names)
     _require_free_names(cases, spec)
     groups = group_of_each_member(
-        forecast[member], spec.groups, spec.member_labels, spec.member_groups
+        description.members, spec.groups, spec.member_labels, spec.member_groups
     )
     median = median or len(spec.families) > 1
     labels = ["mean", "variance", *["median"] * median]
     labels += [row for row in group_rows(spec) if row not in labels]
-    low, high = valid_range(forecast)
+    low, high = valid_range(quantity)
     low = max(low, 0.0) if spec.nonnegative else low
-    by_range = has_physical_range(forecast)
-    members = (forecast if by_range else mask_implausible(forecast)).variable
+    by_range = has_physical_range(quantity)
+    members = (forecast if by_range else mask_implausible(forecast, quantity)).variable
     reduce = partial(
         reduce_members,
         axis=members.get_axis_num(member),
@@ -100,13 +117,17 @@ def reduce_ensemble(
         valid_range=(low, high),
     )
     warn = partial(
-        warn_of_implausible, forecast, "members", nonnegative=spec.nonnegative, by_range=by_range
+        warn_of_implausible,
+        forecast,
+        "members",
+        nonnegative=spec.nonnegative,
+        by_range=by_range,
+        quantity=quantity,
     )
-    if isinstance(members.data, da.Array):
-        members = members.chunk({member: -1})
-        require_room_for_chunks(members, forecast.encoding.get(STORED_CHUNK_BYTES, 0))
-        values = _reduce_blocks(members, member, reduce, len(labels))
-    elif by_range:  # counting takes a pass of its own, which most forecasts can do without
+    if members.chunks is not None:
+        stored = forecast.encoding.get(STORED_CHUNK_BYTES, 0)
+        values = over_members(reduce, members, member, len(labels), stored)
+    elif by_range:  # the warning reads all members again, so only if one was out of range
         values = reduce(members.data, if_refused=warn)
     else:
         warn()
@@ -114,13 +135,14 @@ def reduce_ensemble(
     table = xr.Variable((STATISTIC, *cases.dims), values)
 
     if spec.predictors or spec.spread_predictors:
-        table = _with_predictors(table, cases, spec)
+        table = _with_predictors(table, description, spec)
         labels += [f"centre_{term}" for term in spec.centre_terms]
         labels += [f"spread_{term}" for term in spec.spread_terms]
     if spec.pool_labels and spec.pool_labels in spec.fields:
-        pools = match_locations(spec.fields[spec.pool_labels], cases, what="pool labels")
+        pools = match_locations(spec.fields[spec.pool_labels], description, what="pool labels")
         cases = cases.assign_coords({spec.pool_labels: pools.variable})
-    return Statistics(table, tuple(labels), with_sources(cases, forecast), forecast.sizes[member])
+    description = replace(description, cases=with_sources(cases, forecast))
+    return Statistics(table, tuple(labels), description, forecast.sizes[member])
 
 
 def _require_free_names(cases: xr.DataArray, spec: Specification) -> None:
@@ -130,40 +152,21 @@ def _require_free_names(cases: xr.DataArray, spec: Specification) -> None:
     if taken:
         raise InputError(
             f"The results need the name {taken[0]!r}, which the forecast uses for a coordinate. "
-            f"Rename it with .rename({taken[0]}=...)."
+            "Rename it with ",
+            (by_xarray(f".rename({taken[0]}=...)"), "."),
         )
 
 
-def _reduce_blocks(
-    members: xr.Variable, member: str, reduce: partial[np.ndarray], rows: int
-) -> Array:
-    """Unlike ``dask="parallelized"``, this does not copy each block of members first."""
-    return da.blockwise(
-        _reduce_only_block,
-        (STATISTIC, *(dim for dim in members.dims if dim != member)),
-        members.data,
-        members.dims,
-        reduce,
-        None,
-        new_axes={STATISTIC: rows},
-        meta=np.empty((0,) * members.ndim, "f4" if members.dtype == np.float32 else "f8"),
-        token="statistics",
-    )
-
-
-def _reduce_only_block(blocks: list[np.ndarray], reduce: partial[np.ndarray]) -> np.ndarray:
-    return reduce(*blocks)
-
-
-def _with_predictors(table: xr.Variable, cases: xr.DataArray, spec: Specification) -> xr.Variable:
-    mean = cases.copy(deep=False, data=table[0].data)
-    axes = find_axes(cases)
+def _with_predictors(
+    table: xr.Variable, description: Description, spec: Specification
+) -> xr.Variable:
+    mean = table[0]
     rows = []
     for names, in_spread in ((spec.predictors, False), (spec.spread_predictors, True)):
         for term in predictor_terms(
             names,
             mean,
-            axes,
+            description,
             fields=spec.fields,
             units=dict(spec.predictor_units),
             trained_leads=spec.predictor_leads,
@@ -171,7 +174,7 @@ def _with_predictors(table: xr.Variable, cases: xr.DataArray, spec: Specificatio
             rows.append(
                 xr.apply_ufunc(
                     _term_block,
-                    mean.variable,
+                    mean,
                     term,
                     kwargs={"spread_names": names if in_spread else ()},
                     dask="parallelized",

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,24 @@ from gridemos.core.fitting import Pools, Windows, window_means
 from gridemos.cube.axes import Axes
 from gridemos.cube.cf.names import find_longitude
 from gridemos.cube.layout import Array
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import is_grid, nearest_points, positions, unit_vectors
-from gridemos.errors import InputError
-from gridemos.fit.dask.block_sizes import Reach
+from gridemos.errors import InputError, Message, Option
 from gridemos.model.specification import Specification
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How far across the locations a fit looks."""
+
+    everywhere: bool = False
+    #: Points needed on each side, and the location axes along which the grid closes on itself.
+    halo: int = 0
+    periodic: tuple[bool, ...] = ()
+    #: The result has one value for all locations.
+    collapses: bool = False
+    #: What to change if the locations are too many.
+    remedy: Message = "train on fewer locations (regional coefficients apply to any)"
 
 
 class Pooling(NamedTuple):
@@ -48,16 +63,20 @@ def pooling_needs(cases: xr.DataArray, axes: Axes, spec: Specification) -> tuple
     else:
         return reach, None
     raise InputError(
-        f"pooling={spec.pooling!r} needs {needed}, and the forecast has the coordinates "
-        f"{list(cases.coords)}. Add them with .assign_coords(...)."
+        Option("pooling", spec.pooling),
+        f" needs {needed}, and the forecast has the coordinates "
+        f"{list(cases.coords)}. Add them with ",
+        (by_xarray(".assign_coords(...)"), "."),
     )
 
 
 def _box_reach(cases: xr.DataArray, axes: Axes, width: int) -> Reach:
     if len(axes.location) != 2 or not is_grid(cases):
         raise InputError(
-            f"pooling='neighbourhood' needs a grid of two dimensions, and the locations span "
-            f"{list(axes.location)}. For stations use pooling='nearest'."
+            Option("pooling", "neighbourhood"),
+            " needs a grid of two dimensions, and the locations span "
+            f"{list(axes.location)}. For stations use ",
+            (Option("pooling", "nearest"), "."),
         )
     longitude = find_longitude(cases)
     periodic = tuple(
@@ -174,7 +193,11 @@ def cluster_locations(
 
 
 def _k_means(features: np.ndarray, count: int) -> np.ndarray:
-    """Started from slices along the main axis, so no seed or order of locations matters."""
+    """The cluster of each row of ``features``.
+
+    The first centres are the means of equal slices along the leading principal component, so
+    neither a seed nor the order of the locations matters.
+    """
     order = np.lexsort(features.T)
     ordered = features[order]
     spread = ordered.std(axis=0)

@@ -10,14 +10,14 @@ from gridemos.model.specification import Specification
 # Pseudo-cases for each unit of ``shrinkage``. A few cases fix the bias and the slope well, and
 # those differ most between sites. Further predictors, spread and shape are what overfits.
 _INTERCEPT, _GROUP_SLOPE, _WEAKLY_KNOWN = 0.05, 0.3, 8.0
-# The default spread is the window's own error. A pooled spread is that of other sites.
+# The spread is drawn less hard to a pooled fit, whose errors are those of other sites.
 _POOLED_SPREAD = 0.6
 #: Under shrinkage a site's bias counts as if this many more cases had shown no error.
 BIAS_PSEUDO_CASES = 2.0
 
 
 def prior_for(spec: Specification, family: Family, pooled: np.ndarray | None) -> Prior | None:
-    """The kernel's prior. ``pooled`` is the packed regional fit, (row, window, 1), if any."""
+    """The prior of a fit. ``pooled`` is the packed regional fit, (row, window, 1), if any."""
     if not spec.shrinkage:
         return None
     factors = [

@@ -1,6 +1,9 @@
-"""The time rule: which earlier runs a run may train on."""
+"""The time rule: which earlier runs a run may train on.
 
-from dataclasses import dataclass
+A *target* is a run for which coefficients are fitted, and its *window* the runs that it trains on.
+"""
+
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +12,14 @@ import xarray as xr
 
 from gridemos.core.fitting import Windows
 from gridemos.cube.axes import Axes
+from gridemos.cube.description import Description
 from gridemos.cube.pairing import missing_lead
+from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.model.specification import Specification
 
+# More days than any archive spans: see `_series_key`.
 _DAYS_APART = 2**24
 
 
@@ -52,7 +58,7 @@ def rolling_windows(
 
 
 def _series_key(time: np.ndarray) -> np.ndarray:
-    """A number that counts days within each time of day, with the times of day far apart."""
+    """Sorts runs by time of day and then by date, and rises by one from day to day."""
     day, second = np.divmod(time.astype("M8[s]").astype(np.int64), 86_400)
     return second * _DAYS_APART + day
 
@@ -93,6 +99,8 @@ class Schedule:
     run_time: np.ndarray
     target_time: np.ndarray
     leads: np.ndarray
+    #: The positions of the targets among the cube's runs. A block of the cube does without them.
+    targets: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
 
     @property
     def n_targets(self) -> int:
@@ -111,7 +119,7 @@ class Schedule:
         return [rolling_windows(*one, days)[0] for one in each_lead]
 
     def windows(self, leads: slice) -> Windows:
-        """The windows as the kernel takes them, with runs and targets counted lead after lead."""
+        """The windows for `fit_windows`, with runs and targets counted lead after lead."""
         rule, chosen = self.rule, self._by_lead[leads]
         earlier_runs = np.arange(len(chosen))[:, None] * len(self.run_time)
         order, start, stop = ((each + earlier_runs).ravel() for each in zip(*chosen, strict=True))
@@ -144,6 +152,18 @@ class Schedule:
         return longest, min(len(self.run_time), (longest + lead_days) * runs_a_day)
 
 
+def training_schedule(description: Description, spec: Specification, runs: Any) -> Schedule:
+    """The schedule that fits the runs which the option ``runs`` asks for."""
+    if spec.window is None and runs is not None:
+        raise InputError(
+            (Option("runs", ...), " picks rolling fits, and ", Option("window", None)),
+            " makes one fit on every pair. Leave runs out, and select the training period with ",
+            (by_xarray(".sel(...)"), "."),
+        )
+    axes = description.axes
+    return schedule_for(axes, spec, select_runs(description.cases, axes, runs))
+
+
 def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedule:
     """The schedule that fits the runs at the positions ``targets``."""
     rule = WindowRule(spec.window, spec.window_unit == "runs", spec.obs_delay, spec.half_life)
@@ -154,12 +174,12 @@ def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedu
         if spec.window is not None or spec.half_life or axes.run is None:
             raise InputError(
                 f"Training needs the times of the runs, and none of the dimensions "
-                f"{[dim for dim in axes.case_dims if dim]} has them. Name the coordinate with "
-                f".emos.set_axes(issue_time=...) or .emos.set_axes(valid_time=...)."
+                f"{[dim for dim in axes.case_dims if dim]} has them. Name the coordinate with ",
+                (by_set_axes(issue_time=...), " or ", by_set_axes(valid_time=...), "."),
             )
         issued = np.zeros(issued.shape, "M8[ns]")
     fitted = issued.max(axis=0, keepdims=True) if spec.window is None else issued[targets]
-    return Schedule(rule, issued, fitted, axes.leads)
+    return Schedule(rule, issued, fitted, axes.leads, targets)
 
 
 def select_runs(cases: xr.DataArray, axes: Axes, runs: Any) -> np.ndarray:
@@ -176,12 +196,13 @@ def select_runs(cases: xr.DataArray, axes: Axes, runs: Any) -> np.ndarray:
         found, absent = _find_runs(runs, labels, cases[name] if name else None)
     except (InputError, TypeError, KeyError, ValueError):
         raise InputError(
-            f"runs={runs!r} is not understood. Give 'latest', dates, or a slice of dates."
+            Option("runs", runs), " is not understood. Give 'latest', dates, or a slice of dates."
         ) from None
     if absent:
         raise InputError(
             f"The forecast has no run {absent}: {name!r} covers {format_span(labels)}. "
-            f"Give labels that it has, or runs='latest'."
+            "Give labels that it has, or ",
+            (Option("runs", "latest"), "."),
         )
     return np.unique(found)
 

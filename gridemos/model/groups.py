@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 
 Label = int | str
+
+#: The dimension of the slopes, one for each group of members.
+GROUP = "group"
 
 _CONTROL, _PERTURBED = "control", "perturbed"
 
@@ -29,7 +32,8 @@ def _member_labels(members: xr.DataArray) -> tuple[Label, ...]:
     if len(set(labels)) < len(labels):
         raise InputError(
             f"Member labels repeat along {members.name!r}: {list(labels)}. Give each member its "
-            f"own label, or use groups='exchangeable'."
+            "own label, or use ",
+            (Option("groups", "exchangeable"), "."),
         )
     return labels
 
@@ -54,8 +58,9 @@ def resolve_groups(
             ordered = (control, *(label for label in labels if label != control))
             return groups, ordered, (_CONTROL, *[_PERTURBED] * (len(labels) - 1))
         raise InputError(
-            f"groups={groups!r} is not known. Choose 'exchangeable', 'distinct' or 'control', or "
-            f"give a list with one label for each of the {len(labels)} members."
+            Option("groups", groups),
+            " is not known. Choose 'exchangeable', 'distinct' or 'control', or "
+            f"give a list with one label for each of the {len(labels)} members.",
         )
     assigned = _one_label_a_member(groups, labels, str(members.name))
     if len({type(label) for label in assigned}) > 1:
@@ -70,15 +75,17 @@ def _one_label_a_member(groups: Any, labels: tuple[Label, ...], dim: str) -> tup
         by_member = {_label(member): group for member, group in groups.items()}
         if by_member.keys() != set(labels):
             raise InputError(
-                f"groups names the members {list(by_member)}, but the forecast has {list(labels)}. "
-                f"Give one group label for each of those."
+                Option("groups"),
+                f" names the members {list(by_member)}, but the forecast has {list(labels)}. "
+                f"Give one group label for each of those.",
             )
         groups = [by_member[label] for label in labels]
     values = np.asarray(groups, dtype=object)
     if values.shape != (len(labels),) or pd.isna(values).any():
         raise InputError(
-            f"groups has {np.count_nonzero(pd.notna(values))} labels for the {len(labels)} members "
-            f"{list(labels)}. Give one label a member, in that order."
+            Option("groups"),
+            f" has {np.count_nonzero(pd.notna(values))} labels for the {len(labels)} members "
+            f"{list(labels)}. Give one label a member, in that order.",
         )
     return tuple(map(_label, values))
 

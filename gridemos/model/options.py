@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict, TypeVar
 import xarray as xr
 
 from gridemos.cube.time.instants import Duration
+from gridemos.errors import Either
 
 Predictors = (
     str | xr.DataArray | Sequence[str | xr.DataArray] | Mapping[str, xr.DataArray | None] | None
@@ -114,6 +115,11 @@ predictors, spread_predictors : names, DataArrays, or a mapping of names to them
     forecast, and must be known at issue time. Spread predictors cannot be negative.
 preset : "recommended", optional
     A combination that needs no tuning. Options given beside it win."""
+
+
+def verb(name: str) -> Either:
+    """A verb of the accessor, or the command of the same name, as part of a message."""
+    return Either(f"{name}()", f"gridemos {name}")
 
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

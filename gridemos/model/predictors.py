@@ -11,12 +11,12 @@ from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import largest_magnitude
-from gridemos.cube.description import description_of
+from gridemos.cube.description import Description
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR, format_duration, positions_in
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError, Option
 from gridemos.model.options import Predictors
 
 _YEAR_DAYS = {STANDARD_CALENDAR: 365.2425, "julian": 365.25, "360_day": 360, "all_leap": 366}
@@ -35,7 +35,10 @@ class _BuiltIn:
 
 
 def has_neighbouring_leads(axes: Axes) -> bool:
-    """In a cube by valid time the next lead is another run's, which may not be issued yet."""
+    """Whether each run has several leads.
+
+    In a cube indexed by valid time the next lead is another run's, which may not be issued yet.
+    """
     return axes.leads.size > 1 and bool((axes.issue_time == axes.issue_time[:, :1]).all())
 
 
@@ -132,7 +135,8 @@ def resolve_predictors(
         if not usable or names.count(name) > 1:
             raise InputError(
                 f"Each of the {option} needs its own name of letters, digits and underscores; "
-                f"found {list(map(str, names))}. Name them as in {option}={{'height': field}}."
+                f"found {list(map(str, names))}. Name them as in ",
+                _as_field(option, "height"),
             )
         if data is not None:
             if name in _BUILT_IN or name in _POWERS or not isinstance(data, xr.DataArray):
@@ -151,40 +155,47 @@ def _coordinate(forecast: xr.DataArray, name: str, option: str) -> xr.DataArray:
         built_in = [key for key, value in _BUILT_IN.items() if value.option == option]
         raise InputError(
             f"{name!r} is neither a numeric coordinate of the forecast nor one of the built-in "
-            f"{option} {built_in}. Pass its data, as in predictors={{{name!r}: field}}."
+            f"{option} {built_in}. Pass its data, as in ",
+            _as_field("predictors", name),
         )
     return forecast[name]
 
 
+def _as_field(option: str, name: str) -> Either:
+    return Either(f"{option}={{{name!r}: field}}.", (Option(option, f"{name}=FILE"), "."))
+
+
 def predictor_terms(
     names: tuple[str, ...],
-    mean: xr.DataArray,
-    axes: Axes,
+    mean: xr.Variable,
+    description: Description,
     *,
     fields: Mapping[str, xr.DataArray],
     units: Mapping[str, str],
     trained_leads: tuple[int, ...],
 ) -> list[xr.Variable]:
-    """The values of ``term_names(names)``, each on some of the dimensions of ``mean``."""
-    terms = []
+    """The values of ``term_names(names)``, each on some dimensions of the ensemble ``mean``."""
+    terms, axes = [], description.axes
     for name in names:
         if name in _BUILT_IN:
-            terms += _BUILT_IN[name].make(mean.variable, axes, trained_leads)
+            terms += _BUILT_IN[name].make(mean, axes, trained_leads)
             continue
-        data = fields[name] if name in fields else _coordinate(mean, name, "predictors")
+        data = (
+            fields[name] if name in fields else _coordinate(description.cases, name, "predictors")
+        )
         _require_known_at_issue_time(name, data, axes)
-        data = _without_sentinels(data)
+        data = _without_missing_value_codes(data)
         data = convert(data, units[name]) if units[name] else data
         member = find_member(data)
         if member in data.dims:
             data = data.mean(member, keep_attrs=True)
         terms.append(
-            align_with_cases(data, description_of(mean), what=f"predictor {name!r}", static=True)[0]
+            align_with_cases(data, description, what=f"predictor {name!r}", static=True)[0]
         )
     return terms
 
 
-def _without_sentinels(field: xr.DataArray) -> xr.DataArray:
+def _without_missing_value_codes(field: xr.DataArray) -> xr.DataArray:
     """Only the magnitude is judged: a predictor may be a difference or a spread of its quantity."""
     if field.dtype.kind not in "iuf":
         return field

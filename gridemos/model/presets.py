@@ -7,11 +7,11 @@ import xarray as xr
 from gridemos.cube.axes import Axes
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.units import can_be_negative, is_speed
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.model.options import FitOptions
 from gridemos.model.predictors import has_neighbouring_leads
 
-# A pooled fit holds a year of every location in one task.
+# Shrinking to the pooled fit would hold a year of every location in one task.
 _MOST_POOLED_LOCATIONS = 5000
 
 
@@ -21,11 +21,11 @@ def apply_preset(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Fit
     if name is None:
         return options
     if name != "recommended":
-        raise InputError(f"preset={name!r} is not known. The one preset is 'recommended'.")
+        raise InputError(Option("preset", name), " is not known. The one preset is 'recommended'.")
     preset: FitOptions = {"window": 365, "half_life": 120.0, "shrinkage": 10.0}
     preset["predictors"] = ["neighbouring_leads"] * has_neighbouring_leads(axes) + ["season"]
-    units = quantity_of(forecast).units
-    if can_be_negative(forecast) or (units and not is_speed(units)):
+    quantity = quantity_of(forecast)
+    if can_be_negative(quantity) or (quantity.units and not is_speed(quantity.units)):
         preset["model"] = "normal"
     else:
         preset["spread_predictors"] = ["squared_mean"]

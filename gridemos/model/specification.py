@@ -1,4 +1,4 @@
-"""The whole description of a model, checked once and stored with every result."""
+"""The specification of a model: all its options, checked once and stored with every result."""
 
 import dataclasses
 import difflib
@@ -14,13 +14,14 @@ import xarray as xr
 
 from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
-from gridemos.cube.axes import Axes, find_axes, member_dim
-from gridemos.cube.cf.metadata import check_format, quantity_of
+from gridemos.cube.axes import missing_members
+from gridemos.cube.cf.metadata import check_format
 from gridemos.cube.cf.units import can_be_negative, in_units_of
+from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import DAY, format_duration, parse_duration
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.model.groups import Label, resolve_groups
-from gridemos.model.options import DEFAULTS, FitOptions, Predictors
+from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
 from gridemos.model.predictors import resolve_predictors, term_names, uses_other_leads
 from gridemos.model.presets import apply_preset
 
@@ -78,8 +79,12 @@ class Specification:
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
-                shown = repr(value) if np.isscalar(value) else f"<{type(value).__name__}>"
-                raise InputError(f"{name}={shown} is not known. Choose from {list(choices)}.")
+                shown = (
+                    Option(name, value)
+                    if np.isscalar(value)
+                    else f"{name}=<{type(value).__name__}>"
+                )
+                raise InputError(shown, f" is not known. Choose from {list(choices)}.")
         if self.pool_size is None:
             self._set("pool_size", _DEFAULT_POOL_SIZES.get(self.pooling))
         self._set("site_bias", bool(self.site_bias))
@@ -100,19 +105,30 @@ class Specification:
         names = self.model.lower().split("-") if isinstance(self.model, str) else []
         if not 0 < len(names) == len(set(names) & set(FAMILIES)) <= 2:
             raise InputError(
-                f"model={self.model!r} is not known. Choose a family from {list(FAMILIES)}, or "
-                f"two different ones for a switching model, such as 'tn-ln'."
+                Option("model", self.model),
+                f" is not known. Choose a family from {list(FAMILIES)}, or "
+                f"two different ones for a switching model, such as 'tn-ln'.",
             )
         self._set("model", "-".join(names))
         if len(names) == 2 and self.threshold is None:
             raise InputError(
-                f"model={self.model!r} switches family at a threshold of the ensemble median, and "
-                f"none was given. Pass threshold=... in the forecast's units; tune() finds one."
+                Option("model", self.model),
+                " switches family at a threshold of the ensemble median, and none was given. Pass ",
+                (
+                    Option("threshold", ...),
+                    " in the forecast's units; ",
+                    verb("tune"),
+                    " finds one.",
+                ),
             )
         if len(names) == 1 and self.threshold is not None:
             raise InputError(
-                f"threshold={self.threshold} has no effect on model={self.model!r}. Leave it out, "
-                f"or choose a switching model such as 'tn-ln'."
+                (
+                    Option("threshold", self.threshold),
+                    " has no effect on ",
+                    Option("model", self.model),
+                ),
+                ". Leave it out, or choose a switching model such as 'tn-ln'.",
             )
 
     def _check_shape_bounds(self) -> None:
@@ -122,28 +138,37 @@ class Specification:
             low = high = math.nan
         if not -1 < low <= high < 1:
             raise InputError(
-                f"shape_bounds={self.shape_bounds!r} must be (low, high) with -1 < low <= high "
-                f"< 1: beyond that the likelihood or the mean is unbounded."
+                Option("shape_bounds", self.shape_bounds),
+                " must be (low, high) with -1 < low <= high "
+                "< 1: beyond that the likelihood or the mean is unbounded.",
             )
         self._set("shape_bounds", (low, high))
 
     def _check_pooling(self) -> None:
         if not isinstance(self.pool_labels, str | None):
             raise InputError(
-                f"pool_labels is a {type(self.pool_labels).__name__}. Give the name of a "
-                f"coordinate, or a DataArray on the forecast's locations."
+                Option("pool_labels"),
+                f" is a {type(self.pool_labels).__name__}. Give the name of a "
+                f"coordinate, or a DataArray on the forecast's locations.",
             )
         if (self.pooling == "labels") != (self.pool_labels is not None):
-            raise InputError("pooling='labels' and pool_labels=... go together. Give both.")
+            raise InputError(
+                (Option("pooling", "labels"), " and ", Option("pool_labels", ...)),
+                " go together. Give both.",
+            )
         if self.pool_size is not None and self.pooling not in _DEFAULT_POOL_SIZES:
             raise InputError(
-                f"pool_size has no effect on pooling={self.pooling!r}. Leave it out, or choose "
-                f"from {list(_DEFAULT_POOL_SIZES)}."
+                (Option("pool_size"), " has no effect on ", Option("pooling", self.pooling)),
+                f". Leave it out, or choose from {list(_DEFAULT_POOL_SIZES)}.",
             )
         if self.pooling == "neighbourhood" and (self.pool_size or 0) % 2 == 0:
-            raise InputError(f"pool_size={self.pool_size} has no centre point. Give an odd width.")
+            raise InputError(
+                Option("pool_size", self.pool_size), " has no centre point. Give an odd width."
+            )
         if self.pooling == "regional" and self.shrink_to == "pooled":
-            raise InputError("A regional fit is the pooled fit. Use shrink_to='default'.")
+            raise InputError(
+                "A regional fit is the pooled fit. Use ", Option("shrink_to", "default"), "."
+            )
 
     @property
     def families(self) -> tuple[Family, ...]:
@@ -184,7 +209,7 @@ class Specification:
 
     def cases_needed_to_split(self, family: Family) -> int:
         """The fewest cases of its own regime for which "auto" trains a family on those alone."""
-        # On fewer, splitting loses more to noise than the regimes gain from their own fits.
+        # On fewer cases, splitting loses more to noise than the regimes gain from their own fits.
         return 3 * self.cases_needed(family)
 
     def _stored(self) -> dict[str, Any]:
@@ -214,8 +239,8 @@ class Specification:
         check_format(attrs)
         if not {"model", "pooling", "groups"} <= attrs.keys():
             raise InputError(
-                "The Dataset has no model specification in its attributes. Pass the result of "
-                "fit(), with its attributes kept."
+                "The Dataset has no model specification in its attributes. Pass the result of ",
+                (verb("fit"), ", with its attributes kept."),
             )
         values = {f.name: attrs.get(f.name) for f in dataclasses.fields(cls) if f.compare}
         for name in _JSON_FIELDS:
@@ -242,13 +267,17 @@ class Specification:
             )
         return dataclasses.replace(self, fields={**self.fields, **fields})
 
+    def without_fields(self) -> Self:
+        """For a Dask task, which should not carry a copy of the user's data."""
+        return dataclasses.replace(self, fields={}) if self.fields else self
+
 
 def _count(name: str, value: Any) -> int | None:
     if value is None:
         return None
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or value < 1:
-        raise InputError(f"{name}={value!r} must be a whole number of at least 1.")
+        raise InputError(Option(name, value), " must be a whole number of at least 1.")
     return int(value)
 
 
@@ -263,34 +292,31 @@ def _number(name: str, value: Any, above: float) -> float | None:
         or not above < float(value) < math.inf
     ):
         kind = "a positive number" if above == 0 else "a finite number"
-        raise InputError(f"{name}={value!r} must be {kind}.")
+        raise InputError(Option(name, value), f" must be {kind}.")
     return float(value)
 
 
-def specify(forecast: xr.DataArray, **options: Unpack[FitOptions]) -> Specification:
+def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions]) -> Specification:
     """Check the user's options against the forecast, and settle what they leave open."""
-    return specify_with_axes(forecast, options)[0]
-
-
-def specify_with_axes(forecast: xr.DataArray, options: FitOptions) -> tuple[Specification, Axes]:
-    """`specify`, and the axes of the forecast that it found on the way."""
     for name in options.keys() - DEFAULTS.keys():
         close = difflib.get_close_matches(name, DEFAULTS, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The options are {list(DEFAULTS)}."
         raise TypeError(f"Unknown option {name!r}. {hint}")
-    member = member_dim(forecast)
-    axes = find_axes(forecast)
-    values: dict[str, Any] = {**DEFAULTS, **apply_preset(forecast, axes, options)}
+    description = description_of(forecast)
+    cases, axes, quantity = description.cases, description.axes, description.quantity
+    if description.members is None:
+        raise missing_members(cases)
+    values: dict[str, Any] = {**DEFAULTS, **apply_preset(cases, axes, options)}
     del values["runs"], values["preset"]
 
     values["groups"], values["member_labels"], values["member_groups"] = resolve_groups(
-        values["groups"], forecast[member]
+        values["groups"], description.members
     )
-    values["threshold"] = in_units_of(values["threshold"], forecast)
+    values["threshold"] = in_units_of(values["threshold"], quantity)
     fields: dict[str, xr.DataArray] = {}
     units: dict[str, str] = {}
     for option in ("predictors", "spread_predictors"):
-        values[option], given = resolve_predictors(values[option], option, forecast)
+        values[option], given = resolve_predictors(values[option], option, cases)
         fields |= given
     for name, predictor in fields.items():
         units[name] = str(predictor.attrs.get("units", ""))
@@ -300,17 +326,16 @@ def specify_with_axes(forecast: xr.DataArray, options: FitOptions) -> tuple[Spec
         fields[POOL_LABELS] = values["pool_labels"]
         values["pool_labels"] = POOL_LABELS
     if values["shrinkage"] and values["shrink_to"] is None:
-        apart = values["pooling"] != "regional" and any(
-            forecast.sizes[d] > 1 for d in axes.location
-        )
+        apart = values["pooling"] != "regional" and description.location_count > 1
         values["shrink_to"] = "pooled" if apart else "default"
 
     spec = Specification(**values, predictor_units=tuple(units.items()), fields=fields)
-    if any(family.for_nonnegative for family in spec.families) and can_be_negative(forecast):
-        quantity = quantity_of(forecast)
+    if any(family.for_nonnegative for family in spec.families) and can_be_negative(quantity):
         signed = [name for name, family in FAMILIES.items() if not family.for_nonnegative]
         raise InputError(
-            f"model={spec.model!r} is for quantities that cannot be negative, and "
-            f"{quantity.label} in {quantity.units} can be. Use model={signed[0]!r}."
+            Option("model", spec.model),
+            " is for quantities that cannot be negative, and "
+            f"{quantity.label} in {quantity.units} can be. Use ",
+            (Option("model", signed[0]), "."),
         )
-    return spec, axes
+    return spec

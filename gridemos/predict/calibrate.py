@@ -1,13 +1,18 @@
-"""Fit and predict in one step."""
+"""The whole way of the data, from an ensemble and observations to predictive distributions."""
 
 from typing import Unpack
 
 import xarray as xr
 
-from gridemos.errors import InputError
-from gridemos.fit.training import fit_with_statistics
-from gridemos.model.options import FitOptions
-from gridemos.predict.prediction import apply_coefficients
+from gridemos.cube.description import description_of
+from gridemos.errors import Either, InputError, Option
+from gridemos.fit.coefficients import label_coefficients
+from gridemos.fit.member_statistics import reduce_ensemble
+from gridemos.fit.training import fit_coefficients, training_set
+from gridemos.fit.windows import training_schedule
+from gridemos.model.options import FitOptions, verb
+from gridemos.model.specification import specify
+from gridemos.predict.prediction import label_prediction, predict_parameters
 
 
 def fit_and_predict(
@@ -16,11 +21,29 @@ def fit_and_predict(
     """Rolling coefficients and the predictions made with them, from one pass over the members."""
     if options.get("window", 0) is None:
         raise InputError(
-            "window=None would calibrate each forecast on its own outcome. Give a window, or "
-            "fit(window=None) on one period and predict() another."
+            Option("window", None),
+            " would calibrate each forecast on its own outcome. Give a window, or ",
+            Either("fit(window=None)", "gridemos fit --window none"),
+            (" on one period and ", verb("predict"), " another."),
         )
-    coefficients, statistics = fit_with_statistics(forecast, observations, options)
-    return coefficients, apply_coefficients(statistics, coefficients)
+    # Describe the forecast, the model, and the runs that each fit trains on.
+    description = description_of(forecast)
+    spec = specify(description, **options)
+    schedule = training_schedule(description, spec, options.get("runs"))
+    # Pair each case with its observation.
+    observed, _ = training_set(observations, description, spec, schedule)
+    # Reduce the members to a few statistics a case.
+    statistics = reduce_ensemble(forecast, description, spec)
+    # Fit the coefficients of each window.
+    coefficients = fit_coefficients(statistics, observed, spec, schedule)
+    # Predict the parameters of the runs that were fitted.
+    statistics = statistics.at_runs(schedule.targets)
+    parameters = predict_parameters(statistics, coefficients, spec)
+    # Label both with the user's coordinates.
+    return (
+        label_coefficients(coefficients, statistics, spec, observations),
+        label_prediction(parameters, statistics, spec, observations),
+    )
 
 
 def calibrate(

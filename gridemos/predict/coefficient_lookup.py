@@ -7,17 +7,20 @@ import xarray as xr
 from gridemos.core.fitting import Status
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.cube.cf.metadata import case_chunks, cases_of, with_sources
 from gridemos.cube.cf.names import split_space
+from gridemos.cube.description import Description
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
 from gridemos.cube.pairing import check_calendars
+from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.levels import warn_of_other_level
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import nearest_locations, space_of
 from gridemos.cube.time.instants import DAY, format_duration, format_span, positions_in
-from gridemos.errors import InputError, warn
-from gridemos.fit.coefficients import GROUP, SITE_BIAS
+from gridemos.errors import InputError, Option, warn
+from gridemos.fit.coefficients import SITE_BIAS
+from gridemos.model.groups import GROUP
+from gridemos.model.options import verb
 from gridemos.model.specification import Specification
 
 _STALE_AFTER = 7 * DAY
@@ -25,11 +28,10 @@ _MAP_BYTES = 2**20
 
 
 def coefficients_for(
-    statistics: xr.DataArray, coefficients: xr.Dataset, names: list[str], spec: Specification
-) -> xr.Dataset:
-    """The named variables on the dimensions of the cases, without coordinates."""
-    cases = cases_of(statistics)
-    axes = find_axes(cases)
+    description: Description, coefficients: xr.Dataset, names: list[str], spec: Specification
+) -> dict[str, xr.Variable]:
+    """The named variables on the dimensions of the cases."""
+    cases, axes = description.cases, description.axes
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[names[-1]])
     columns = _match_leads(fitted, axes, spec)
@@ -40,13 +42,12 @@ def coefficients_for(
     else:
         rows = _newest_runs(fitted, axes, columns, spec)
 
-    chunks = case_chunks(statistics)
     variables = {}
-    for name, located in _at_locations(coefficients, names, cases, spec).items():
-        variable = _at_times(located, fitted, axes, (rows, columns), chunks)
+    for name, located in _at_locations(coefficients, names, description, spec).items():
+        variable = _at_times(located, fitted, axes, (rows, columns), description.chunks)
         space = [dim for dim in variable.dims if dim not in (axes.run, axes.lead, GROUP)]
         variables[name] = variable.squeeze([dim for dim in space if variable.sizes[dim] == 1])
-    return with_sources(xr.Dataset(variables, attrs=coefficients.attrs), coefficients)
+    return variables
 
 
 def _match_leads(fitted: Axes, axes: Axes, spec: Specification) -> np.ndarray:
@@ -57,7 +58,8 @@ def _match_leads(fitted: Axes, axes: Axes, spec: Specification) -> np.ndarray:
         if not all(unstated):
             warn(
                 f"The {'coefficients do' if unstated[0] else 'forecast does'} not state a lead, so "
-                f"it was taken to be the same for both. State it with .emos.set_axes(lead=...)."
+                "it was taken to be the same for both. State it with ",
+                (by_set_axes(lead=...), "."),
             )
         return np.zeros(wanted.size, np.intp)
     columns = positions_in(known, wanted)
@@ -66,7 +68,8 @@ def _match_leads(fitted: Axes, axes: Axes, spec: Specification) -> np.ndarray:
         if unstated[1]:
             raise InputError(
                 f"The coefficients are for the leads {trained} and the forecast states none. "
-                f"State it with .emos.set_axes(lead=...)."
+                "State it with ",
+                (by_set_axes(lead=...), "."),
             )
         lacking = [format_duration(lead) for lead in wanted[columns < 0]]
         message = f"The coefficients are for the leads {trained}, not for {lacking}"
@@ -81,7 +84,8 @@ def _newest_runs(fitted: Axes, axes: Axes, columns: np.ndarray, spec: Specificat
     if not fitted.timed or not axes.timed:
         raise InputError(
             "Rolling coefficients are chosen by issue time, and the forecast or the coefficients "
-            "have none. Keep their time coordinates, or use .emos.set_axes(issue_time=...)."
+            "have none. Keep their time coordinates, or use ",
+            (by_set_axes(issue_time=...), "."),
         )
     check_calendars(fitted.calendar, axes, "coefficients")
     rows = np.full(axes.issue_time.shape, -1)
@@ -106,7 +110,7 @@ def _newest_runs(fitted: Axes, axes: Axes, columns: np.ndarray, spec: Specificat
             f"observations not known then"
         )
         if (rows < 0).all():
-            raise InputError(f"{message}. Fit those runs, or use calibrate().")
+            raise InputError(f"{message}. Fit those runs, or use ", verb("calibrate"), ".")
         warn(f"{message}. The prediction is NaN there.")
     if (age % DAY > 0 * DAY).any():
         warn(
@@ -139,14 +143,14 @@ def _check_training_period(coefficients: xr.Dataset, axes: Axes, spec: Specifica
         warn(
             f"The coefficients were trained on {on}: their observations cover "
             f"{format_span(np.array([start, end]))} and the runs were issued "
-            f"{format_span(axes.issue_time[early])}. Scores will look too good; use calibrate() "
-            f"for a fair hindcast."
+            f"{format_span(axes.issue_time[early])}. Scores will look too good; use ",
+            (verb("calibrate"), " for a fair hindcast."),
         )
     _warn_if_stale(axes.issue_time.max() - end, max(_STALE_AFTER, np.timedelta64(end - start)))
 
 
 def _at_locations(
-    coefficients: xr.Dataset, names: list[str], cases: xr.DataArray, spec: Specification
+    coefficients: xr.Dataset, names: list[str], like: Description, spec: Specification
 ) -> dict[str, xr.Variable]:
     """Each variable on the forecast's levels and locations. Regional ones apply anywhere."""
     fitted = coefficients[[name for name in names if name != SITE_BIAS]]
@@ -154,20 +158,21 @@ def _at_locations(
     if spec.pooling == "regional":
         fitted = fitted.drop_vars(_labels_of_one_site(fitted))
     elif spec.pooling == "nearest":
-        fitted = _from_nearest(fitted, fitted[names[-1]], cases)
+        fitted = _from_nearest(fitted, fitted[names[-1]], like.cases)
     try:
-        fitted = match_locations(fitted, cases, what="coefficients", fill=fill)
+        fitted = match_locations(fitted, like, what="coefficients", fill=fill)
     except InputError as error:
         if spec.pooling in ("regional", "nearest"):
             raise
         raise InputError(
-            f"Coefficients from pooling={spec.pooling!r} serve only the locations that they were "
-            f"trained on; those from pooling='regional' or 'nearest' serve any. {error}"
+            ("Coefficients from ", Option("pooling", spec.pooling)),
+            " serve only the locations that they were trained on; those from ",
+            (Option("pooling", "regional"), " or 'nearest' serve any. ", error.parts),
         ) from None
     variables = {str(name): array.variable for name, array in fitted.data_vars.items()}
     if spec.site_bias:
         try:
-            bias = match_locations(coefficients[SITE_BIAS], cases, what="site biases").variable
+            bias = match_locations(coefficients[SITE_BIAS], like, what="site biases").variable
         except InputError:
             warn("The site bias is unknown away from the trained locations, so none was removed.")
             bias = xr.full_like(variables[names[-1]], np.nan, dtype="f8")
@@ -176,7 +181,7 @@ def _at_locations(
 
 
 def _labels_of_one_site(fitted: xr.Dataset) -> list[str]:
-    """Scalar coordinates that are no time or level: a site that was selected before the fit."""
+    """The scalar coordinates of a site that was selected before the fit: not times or levels."""
     scalars = [str(name) for name, coord in fitted.coords.items() if not coord.ndim]
     return list(split_space(fitted, [*scalars, "station"])[1][:-1])
 

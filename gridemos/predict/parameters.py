@@ -1,4 +1,4 @@
-"""What runs on one block of a prediction: the links, and the status of each case."""
+"""From statistics and coefficients to the parameters and the status of each case, in NumPy."""
 
 import math
 from collections.abc import Iterator
@@ -13,11 +13,12 @@ from gridemos.fit.coefficients import SITE_BIAS, coefficient_names
 from gridemos.fit.member_statistics import centre_rows, group_rows, spread_rows
 from gridemos.model.specification import Specification
 
-# An overshooting centre is this many times the ensemble mean, and so many training errors above it.
+# A centre is extrapolated if it is this many times the ensemble mean, and also this many times the
+# training CRPS above it.
 _FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
 # A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
 _LOG_SCORE_OF_UNIT_CRPS = 2.0
-_SLAB_CASES = 2**15
+_CASES_IN_CACHE = 2**15
 
 
 class Outcome(IntEnum):
@@ -41,7 +42,7 @@ def predict_block(
     table: np.ndarray,
     *arrays: np.ndarray,
     spec: Specification,
-    labels: list[str],
+    labels: tuple[str, ...],
     names: list[str],
     largest: float,
 ) -> tuple[np.ndarray, ...]:
@@ -53,27 +54,27 @@ def predict_block(
     }
     n_parameters = sum(len(family.parameters) for family in spec.families)
     results = tuple(np.empty(shape, kind) for kind in ["f8"] * n_parameters + ["i1", "i1"])
-    for slab in _slabs(shape):
-        rows = {label: table[slab][..., index] for index, label in enumerate(labels)}
-        given = {name: array[slab] for name, array in coefficients.items()}
-        for result, values in zip(results, _predict_slab(rows, given, spec, largest), strict=True):
-            result[slab] = values
+    for part in _parts(shape):
+        rows = {label: table[part][..., index] for index, label in enumerate(labels)}
+        given = {name: array[part] for name, array in coefficients.items()}
+        for result, values in zip(results, _predict_part(rows, given, spec, largest), strict=True):
+            result[part] = values
     return results
 
 
-def _slabs(shape: tuple[int, ...]) -> Iterator[Any]:
+def _parts(shape: tuple[int, ...]) -> Iterator[Any]:
     """Indices of parts so small that their many temporaries stay in the processor's cache."""
-    if math.prod(shape) <= _SLAB_CASES:
+    if math.prod(shape) <= _CASES_IN_CACHE:
         yield ...
         return
-    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _SLAB_CASES)
-    step = _SLAB_CASES // math.prod(shape[axis + 1 :])
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _CASES_IN_CACHE)
+    step = _CASES_IN_CACHE // math.prod(shape[axis + 1 :])
     for outer in np.ndindex(shape[:axis]):
         for start in range(0, shape[axis], step):
             yield *outer, slice(start, start + step)
 
 
-def _predict_slab(
+def _predict_part(
     rows: dict[str, np.ndarray],
     coefficients: dict[str, np.ndarray],
     spec: Specification,
@@ -124,7 +125,7 @@ def _predict_family(
     fit, error = coefficients[names.status], coefficients[names.score]
     if (spec.score or family.default_score) == "log":
         error = np.exp(np.minimum(error, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
-    # Steep slopes that a negative intercept offsets, unlike those of a site that is just windier.
+    # A steep slope shows as a large negative intercept. A site that is merely windier has none.
     steep = from_members - centre > mean
     far = steep & (centre > _FAR_RATIO * mean) & (centre - mean > _FAR_ERRORS * error)
     outcome = np.zeros(mean.shape, "i1")
@@ -148,7 +149,7 @@ def _predict_family(
 def _median_beyond(
     largest: float, family: Family, parameters: tuple[np.ndarray, ...], suspect: np.ndarray
 ) -> np.ndarray:
-    """A centre that is far out need not put the median there, if the family is truncated."""
+    """Where the median exceeds ``largest``. Under truncation a far centre need not put it there."""
     if not suspect.any():
         return suspect
     median = family.quantile(0.5, *(np.where(suspect, values, np.nan) for values in parameters))

@@ -1,37 +1,36 @@
 """From an ensemble and coefficients to predictive distributions."""
 
-import math
+from collections.abc import Mapping
+from typing import Any
 
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC, find_axes, warn_of_guessed_time
+from gridemos.cube.axes import STATISTIC, warn_of_guessed_time
 from gridemos.cube.cf.metadata import (
-    case_chunks,
-    cases_of,
     finish,
     flag_attrs,
     quantity_of,
     with_sources,
 )
-from gridemos.cube.cf.names import with_declared_coords
+from gridemos.cube.cf.names import Labelled, with_declared_coords
 from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import largest_magnitude, mask_implausible, warn_of_implausible
+from gridemos.cube.description import description_of
 from gridemos.cube.time.periods import check_trained_period
-from gridemos.errors import InputError, warn
+from gridemos.errors import Either, InputError, warn
 from gridemos.fit.coefficients import (
-    GROUP,
     SITE_BIAS,
     coefficient_names,
     result_attrs,
 )
-from gridemos.fit.member_statistics import member_statistics
-from gridemos.model.options import Predictors
+from gridemos.fit.dask.block_sizes import in_same_chunks
+from gridemos.fit.member_statistics import Statistics, reduce_ensemble
+from gridemos.model.groups import GROUP
+from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.parameters import Outcome, predict_block
 from gridemos.predict.variables import parameter_attrs, variable_name
-
-_BLOCK_CASES = 2e6
 
 
 def predict(
@@ -47,40 +46,51 @@ def predict(
             f"The forecast is in {given.units} and the coefficients were trained in "
             f"{trained.units}. It was converted, and the prediction is in {trained.units}."
         )
-        # A sentinel is only recognised in its own units.
+        # A missing-value code is only recognised in its own units.
         warn_of_implausible(forecast, "members")
         forecast = mask_implausible(forecast)
     if len({trained.standard_name, given.standard_name} - {None}) > 1:
         warn(f"Coefficients for {trained.standard_name} are applied to {given.standard_name}.")
     forecast = convert(forecast, trained.units)
-    warn_of_guessed_time(find_axes(forecast).names)
-    return predict_statistics(member_statistics(forecast, spec), coefficients)
+    description = description_of(forecast)
+    warn_of_guessed_time(description.axes.names)
+    return _predict_reduced(reduce_ensemble(forecast, description, spec), coefficients, spec)
 
 
 def _specification_of(coefficients: xr.Dataset) -> Specification:
     kind = coefficients.attrs.get("gridemos_kind") if isinstance(coefficients, xr.Dataset) else None
     if kind != "coefficients":
         raise InputError(
-            f"predict needs the Dataset of coefficients that fit() gives, with its attributes, and "
-            f"got a {kind or type(coefficients).__name__}. Open stored ones with "
-            f"gridemos.open_result."
+            ("predict needs the Dataset of coefficients that ", verb("fit"), " gives, with its "),
+            f"attributes, and got a {kind or type(coefficients).__name__}.",
+            Either(" Open stored ones with gridemos.open_result.", ""),
         )
     return Specification.from_attrs(coefficients.attrs)
 
 
 def predict_statistics(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr.Dataset:
     """``predict``, from member statistics."""
-    spec = _specification_of(coefficients)
+    return _predict_reduced(
+        Statistics.of(statistics), coefficients, _specification_of(coefficients)
+    )
+
+
+def _predict_reduced(
+    statistics: Statistics, coefficients: xr.Dataset, spec: Specification
+) -> xr.Dataset:
     needed = _variables_used(spec)
     absent = [name for name in needed if name not in coefficients]
     if not absent and GROUP not in coefficients.dims and len(spec.group_labels) == 1:
         coefficients = _with_group_dim(coefficients, spec)
     if absent or coefficients.sizes.get(GROUP) != len(spec.group_labels):
         raise InputError(
-            f"The coefficients lack {absent or 'some groups'}. Pass all that fit() gave."
+            f"The coefficients lack {absent or 'some groups'}. Pass all that ",
+            (verb("fit"), " gave."),
         )
     coefficients = coefficients.sel({GROUP: list(spec.group_labels)})
-    return apply_coefficients(statistics, coefficients_for(statistics, coefficients, needed, spec))
+    matched = coefficients_for(statistics.description, coefficients, needed, spec)
+    parameters = predict_parameters(statistics, matched, spec)
+    return label_prediction(parameters, statistics, spec, coefficients)
 
 
 def _with_group_dim(coefficients: xr.Dataset, spec: Specification) -> xr.Dataset:
@@ -101,9 +111,17 @@ def _variables_used(spec: Specification) -> list[str]:
 
 def apply_coefficients(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr.Dataset:
     """Predict with coefficients that lie on the statistics' own cases."""
-    spec = Specification.from_attrs(coefficients.attrs)
-    used = _variables_used(spec)
-    table, variables = _same_chunks(statistics, [coefficients.variables[name] for name in used])
+    reduced, spec = Statistics.of(statistics), Specification.from_attrs(coefficients.attrs)
+    parameters = predict_parameters(reduced, coefficients.variables, spec)
+    return label_prediction(parameters, reduced, spec, coefficients)
+
+
+def predict_parameters(
+    statistics: Statistics, coefficients: Mapping[Any, xr.Variable], spec: Specification
+) -> dict[str, xr.Variable]:
+    """The variables of the prediction, from coefficients on the statistics' own cases."""
+    used, description = _variables_used(spec), statistics.description
+    table, *variables = in_same_chunks(statistics.table, [coefficients[name] for name in used])
     parameters = [(family, each) for family in spec.families for each in family.parameters]
     *values, status, regime = xr.apply_ufunc(
         predict_block,
@@ -112,19 +130,17 @@ def apply_coefficients(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr
         input_core_dims=[[STATISTIC], *([GROUP] if GROUP in v.dims else [] for v in variables)],
         output_core_dims=[[]] * (len(parameters) + 2),
         kwargs={
-            "spec": spec,
-            "labels": statistics[STATISTIC].values.tolist(),
+            "spec": spec.without_fields(),
+            "labels": statistics.labels,
             "names": used,
-            "largest": largest_magnitude(statistics),
+            "largest": largest_magnitude(description.quantity),
         },
         dask="parallelized",
         output_dtypes=["f8"] * len(parameters) + ["i1", "i1"],
     )
-
-    quantity, cases = quantity_of(statistics), cases_of(statistics)
     result = {
         variable_name(family, parameter): xr.Variable(
-            value.dims, value.data, parameter_attrs(family, parameter, quantity.units)
+            value.dims, value.data, parameter_attrs(family, parameter, description.quantity.units)
         )
         for (family, parameter), value in zip(parameters, values, strict=True)
     }
@@ -137,29 +153,17 @@ def apply_coefficients(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr
     result["status"] = xr.Variable(
         status.dims, status.data, flag_attrs(outcomes, "outcome of the prediction")
     )
-    attrs = result_attrs("prediction", spec, quantity, statistics.attrs["ensemble_size"])
-    return with_sources(finish(xr.Dataset(result, cases.coords, attrs), cases), coefficients)
+    return result
 
 
-def _same_chunks(
-    statistics: xr.DataArray, coefficients: list[xr.Variable]
-) -> tuple[xr.Variable, list[xr.Variable]]:
-    """Keep the blocks of the fit where they are of a safe size, or else the forecast's."""
-    table = statistics.variable
-    fitted = {str(d): sizes for d, sizes in coefficients[-1].chunksizes.items()}
-    if table.chunks is None and not any(variable.chunks for variable in coefficients):
-        return table, coefficients
-    own = case_chunks(statistics) or case_chunks(statistics.chunk("auto"))
-    chunks = own | fitted | {STATISTIC: (1,)}
-    if math.prod(max(sizes) for sizes in chunks.values()) > _BLOCK_CASES:
-        chunks = own
-
-    def cut(variable: xr.Variable) -> xr.Variable:
-        if not variable.ndim:
-            return variable
-        sizes = {d: -1 if d in (STATISTIC, GROUP) else chunks[str(d)] for d in variable.dims}
-        if variable.chunks is None:
-            return variable.chunk(sizes)
-        return variable.copy(data=variable.data.rechunk(tuple(sizes.values()), method="tasks"))
-
-    return cut(table), [cut(variable) for variable in coefficients]
+def label_prediction(
+    variables: dict[str, xr.Variable],
+    statistics: Statistics,
+    spec: Specification,
+    *inputs: Labelled,
+) -> xr.Dataset:
+    """Make a predictive Dataset of the variables that were predicted from ``statistics``."""
+    description = statistics.description
+    attrs = result_attrs("prediction", spec, description.quantity, statistics.ensemble_size)
+    result = xr.Dataset(variables, description.cases.coords, attrs)
+    return with_sources(finish(result, description.cases, description.axes), *inputs)

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from gridemos.fit import estimation as block_fit
-from gridemos.fit.dask import block_sizes as block_plan
-from gridemos.predict import parameters as block_predict
+from gridemos.fit import estimation
+from gridemos.fit.dask import block_sizes
+from gridemos.predict import parameters
 from gridemos.predict.calibrate import fit_and_predict
 from tests.cubes import LEAD, RUN, VARIANTS, synthetic, synthetic_grid
 from tests.support import no_compute
@@ -45,8 +45,8 @@ def test_chunks_and_dimension_order_change_nothing(options, monkeypatch):
     obs[5:30, 1, 2] = np.nan
     expected = both(fc, obs, **options)
     # Small budgets, so that this small cube is cut along time and space as a large one is.
-    monkeypatch.setattr(block_plan, "_BLOCK_BYTES", 3000)
-    monkeypatch.setattr(block_plan, "_CASES_A_TASK", 1500)
+    monkeypatch.setattr(block_sizes, "_BLOCK_BYTES", 3000)
+    monkeypatch.setattr(block_sizes, "_CASES_A_TASK", 1500)
     fc = fc.transpose("longitude", "member", LEAD, "latitude", RUN)
     fc = fc.chunk({RUN: 12, "member": 4, "latitude": 3})
     with no_compute():
@@ -112,11 +112,11 @@ def test_the_graph_grows_with_chunks_and_not_with_windows():
 
 
 @each_variant
-def test_the_batches_of_a_fit_and_the_slabs_of_a_prediction_change_nothing(options, monkeypatch):
+def test_the_batches_of_a_fit_and_the_parts_of_a_prediction_change_nothing(options, monkeypatch):
     fc, obs = synthetic_grid(days=22, leads=(6, 24, 48))
     fc = xr.concat([fc, fc * 1.1], xr.DataArray([10, 100], dims="height"), combine_attrs="override")
     obs = obs.expand_dims(height=[10, 100])
     expected = both(fc, obs, **options)
-    monkeypatch.setattr(block_fit, "_CASES_A_CALL", 1)
-    monkeypatch.setattr(block_predict, "_SLAB_CASES", 47)
+    monkeypatch.setattr(estimation, "_CASES_A_CALL", 1)
+    monkeypatch.setattr(parameters, "_CASES_IN_CACHE", 47)
     assert_same(both(fc, obs, **options), expected)

@@ -13,8 +13,7 @@ from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 
 from gridemos.errors import InputError
-from gridemos.fit.dask import block_sizes as block_plan
-from gridemos.fit.dask import memory, spilling
+from gridemos.fit.dask import block_sizes, memory, spilling
 from tests.cubes import LEAD, RUN, synthetic, synthetic_grid
 from tests.support import no_compute
 
@@ -36,11 +35,11 @@ def small_workers(monkeypatch):
 
 @pytest.fixture
 def nothing_fits(monkeypatch):
-    """Every block that can go to disk does, in many parcels."""
-    monkeypatch.setattr(block_plan, "has_room", lambda _: False)
-    monkeypatch.setattr(block_plan, "_BLOCK_BYTES", 1000)
-    monkeypatch.setattr(block_plan, "_CASES_A_TASK", 2000)
-    monkeypatch.setattr(block_plan, "require_room", lambda *_: None)
+    """Every block that can go to disk does, in many chunks."""
+    monkeypatch.setattr(block_sizes, "has_room", lambda _: False)
+    monkeypatch.setattr(block_sizes, "_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(block_sizes, "_CASES_A_TASK", 2000)
+    monkeypatch.setattr(block_sizes, "require_room", lambda *_: None)
 
 
 def constant_grid(rows, columns):
@@ -54,7 +53,7 @@ def constant_grid(rows, columns):
 
 
 def uses_disk(result):
-    return any(name.startswith("Parcel") for name in result.__dask_graph__().layers)
+    return any(name.startswith("SpilledChunk") for name in result.__dask_graph__().layers)
 
 
 def in_chunks(forecast):
@@ -75,7 +74,7 @@ def test_a_fit_from_disk_changes_no_bit(options, nothing_fits):
         xr.testing.assert_equal(values.transpose(*expected[name].dims), expected[name])
 
 
-def test_parcels_cross_between_worker_processes(nothing_fits, tmp_path):
+def test_spilled_chunks_cross_between_worker_processes(nothing_fits, tmp_path):
     fc, obs = synthetic_grid(days=22)
     options = {"pooling": "regional", "window": 16}
     with dask.config.set({"temporary-directory": str(tmp_path)}):
@@ -90,7 +89,7 @@ def test_parcels_cross_between_worker_processes(nothing_fits, tmp_path):
 def test_a_job_keeps_its_name_on_workers_of_another_size(monkeypatch):
     fc, obs = synthetic_grid(days=22)
     in_memory = in_chunks(fc).emos.calibrate(obs, pooling="regional")
-    monkeypatch.setattr(block_plan, "has_room", lambda _: False)
+    monkeypatch.setattr(block_sizes, "has_room", lambda _: False)
     on_disk = in_chunks(fc).emos.calibrate(obs, pooling="regional")
     assert (uses_disk(in_memory), uses_disk(on_disk)) == (False, True)
     assert on_disk.tn_location.data.name == in_memory.tn_location.data.name
@@ -98,12 +97,12 @@ def test_a_job_keeps_its_name_on_workers_of_another_size(monkeypatch):
     assert other.tn_location.data.name != on_disk.tn_location.data.name
 
 
-def test_a_parcel_is_copied_whole_and_declares_its_share():
+def test_a_spilled_chunk_is_copied_whole_and_declares_its_share():
     values = np.arange(24.0).reshape(2, 3, 4).T
-    parcel = spilling.Parcel(values, 0.25)
-    copy = pickle.loads(pickle.dumps(parcel))
-    assert (sizeof(parcel), sizeof(copy)) == (48, 0)
-    del parcel
+    chunk = spilling.SpilledChunk(values, 0.25)
+    copy = pickle.loads(pickle.dumps(chunk))
+    assert (sizeof(chunk), sizeof(copy)) == (48, 0)
+    del chunk
     np.testing.assert_array_equal(copy.values(), values)
 
 

@@ -102,7 +102,7 @@ def cases_of(
     others = {member, STATISTIC} & set(obj.dims)
     coords = obj.coords.variables
     unwanted = [name for name in coords if name == member or others & set(coords[name].dims)]
-    # Several times as fast as a new DataArray, which would copy each coordinate deeply.
+    # A shallow copy, for a new DataArray would copy each coordinate and take several times as long.
     cases = obj.drop_vars(unwanted).copy(False, np.broadcast_to(np.float32("nan"), obj.shape))
     cases = cases.isel(dict.fromkeys(others, 0)) if others else cases
     cases.name, cases.encoding = quantity.name, {}

@@ -29,7 +29,7 @@ from gridemos.cube.space.positions import (
     unit_vectors,
 )
 from gridemos.cube.space.station_matching import match_stations, sites_of
-from gridemos.errors import InputError
+from gridemos.errors import Either, InputError
 
 __all__ = ["is_grid", "is_stations", "match_locations", "nearest_locations"]
 
@@ -69,7 +69,7 @@ def _matches(source: Labelled, like: Labelled, axes: Axes, what: str) -> list[Ma
 
 
 def _own_space(source: Labelled, axes: Axes) -> tuple[Dims, Dims]:
-    """Extra and location dimensions. One that the forecast has too keeps its role there."""
+    """Extra and location dimensions. One that the forecast has too means what it does there."""
     extra, location = (
         [dim for dim in dims if dim not in axes.case_dims]
         for dims in space_of(source, ignore=(axes.run, axes.lead))
@@ -105,15 +105,22 @@ def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, wha
             raise InputError(
                 f"The {what} are one series that names no station, but the forecast has "
                 f"{ {dim: like.sizes[dim] for dim in dims} }. Select the forecast's site, or give "
-                f"the {what} its identifier, or a position for forecast.emos.at_stations(obs)."
+                f"the {what} its identifier, ",
+                Either("or a position for forecast.emos.at_stations(obs).", "or a position."),
             )
     if sites is None or grid:
         raise InputError(
-            f"The forecast is on a grid {dims} and the {what} are at stations. Interpolate the "
-            "forecast first, with forecast.emos.at_stations(obs)."
+            (
+                f"The forecast is on a grid {dims} and the {what} are at stations. Interpolate the "
+                "forecast first",
+                Either(", with forecast.emos.at_stations(obs).", "."),
+            )
             if grid
-            else f"The forecast is at stations and the {what} are on a grid {own}. Interpolate "
-            "the grid first, with grid.emos.at_stations(forecast)."
+            else (
+                f"The forecast is at stations and the {what} are on a grid {own}. Interpolate "
+                "the grid first",
+                Either(", with grid.emos.at_stations(forecast).", "."),
+            )
         )
     index = match_stations(sites, sites_of(like, dims), what)
     return [Match(own[0] if own else None, dims[0] if dims else None, index)]
@@ -155,7 +162,7 @@ def _select_from_grid(
     geographic = {"y": find_latitude(like), "x": find_longitude(like)}
     matches = []
     for axis in (grid_axis(source, dim) for dim in own):
-        name = geographic[axis.role] if axis.geographic and axis.role else axis.dim
+        name = geographic[axis.xy] if axis.geographic and axis.xy else axis.dim
         if name and axis.values is not None and is_scalar(like, name):
             wanted = grid_axis(like, name).values
             assert wanted is not None
@@ -198,7 +205,7 @@ def _rearrange(
                 moved.attrs["grid_mapping"] = new_mapping
         return moved
 
-    # Taken from the cube itself, so that its indexes come along.
+    # The coordinates are taken from ``like`` whole, so that their indexes need no rebuilding.
     labels = like.coords.to_dataset().drop_vars([n for n in like.coords if n not in kept]).coords
     if isinstance(bare, xr.DataArray):
         moved = move(bare.name, bare.variable)

@@ -1,4 +1,7 @@
-"""Cut statistics into blocks that hold what their windows need, and run a kernel on each."""
+"""Run NumPy functions on the blocks of lazy arrays, and at once on arrays in memory.
+
+For a fit, the statistics are cut into blocks that hold all the runs which their windows need.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,10 +15,13 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from gridemos.cube.axes import STATISTIC
 from gridemos.cube.indexing import Chunks, take_blocks
 from gridemos.cube.layout import Array
-from gridemos.fit.dask.block_sizes import Reach, plan_blocks
-from gridemos.fit.dask.spilling import Parcel, joined
+from gridemos.fit.dask.block_sizes import plan_blocks
+from gridemos.fit.dask.memory import require_room_for_chunks
+from gridemos.fit.dask.spilling import SpilledChunk, joined
+from gridemos.fit.pooling import Reach
 from gridemos.fit.windows import Schedule, WindowRule
 
 #: The first dimension of every input and result, and the dimension of the fitted runs.
@@ -25,11 +31,51 @@ ROW, TARGET = "_row", "_target"
 _SOURCE_BYTES = 256e6
 
 
+def value_by_value(
+    function: Callable[[np.ndarray], np.ndarray], values: xr.Variable, dtype: np.dtype
+) -> xr.Variable:
+    """Apply a function that keeps the shape of an array and gives ``dtype``."""
+    if values.chunks is None:
+        return xr.Variable(values.dims, function(values.data))
+    meta = np.empty((0,) * values.ndim, dtype)
+    return xr.Variable(values.dims, values.data.map_blocks(function, meta=meta))
+
+
+def over_members(
+    reduce: Callable[[np.ndarray], np.ndarray],
+    members: xr.Variable,
+    dim: str,
+    rows: int,
+    stored_chunk_bytes: int,
+) -> Array:
+    """Reduce lazy members along ``dim`` to ``rows`` statistics, stacked on a new first axis.
+
+    Unlike ``dask="parallelized"``, this does not copy each block of members first.
+    """
+    members = members.chunk({dim: -1})
+    require_room_for_chunks(members, stored_chunk_bytes)
+    return da.blockwise(
+        _reduce_only_block,
+        (STATISTIC, *(other for other in members.dims if other != dim)),
+        members.data,
+        members.dims,
+        reduce,
+        None,
+        new_axes={STATISTIC: rows},
+        meta=np.empty((0,) * members.ndim, "f4" if members.dtype == np.float32 else "f8"),
+        token="statistics",
+    )
+
+
+def _reduce_only_block(blocks: list[np.ndarray], reduce: Callable[..., np.ndarray]) -> np.ndarray:
+    return reduce(*blocks)
+
+
 def over_windows(
-    kernel: Callable[..., np.ndarray],
+    estimation: Callable[..., np.ndarray],
+    *,
     by_run: Sequence[xr.Variable],
     by_target: Sequence[xr.Variable],
-    *,
     dims: tuple[str, ...],
     n_location_dims: int,
     schedule: Schedule,
@@ -37,13 +83,13 @@ def over_windows(
     rows: int,
     geometry: Array | None = None,
 ) -> xr.Variable:
-    """Apply ``kernel(schedule, geometry, *by_run, *by_target)`` to every block.
+    """Apply ``estimation(schedule, geometry, *by_run, *by_target)`` to every block.
 
     ``dims`` are run, lead, extra and location dimensions. Inputs are (row, run or target, lead,
     extra, location), and the result is (row, target, lead, extra, location).
     """
     result_dims = [ROW, TARGET, *dims[1:]]
-    result = xr.apply_ufunc(
+    return xr.apply_ufunc(
         _dispatch,
         *by_run,
         *by_target,
@@ -52,16 +98,15 @@ def over_windows(
         exclude_dims={ROW, *dims[len(dims) - n_location_dims :]},
         dask="allowed",
         kwargs={
-            "job": _Job(kernel, schedule, reach, rows, len(by_run), n_location_dims),
+            "fit": _Fit(estimation, schedule, reach, rows, len(by_run), n_location_dims),
             "geometry": geometry,
         },
     )
-    return result
 
 
 @dataclass(frozen=True)
-class _Job:
-    kernel: Callable[..., np.ndarray]
+class _Fit:
+    estimation: Callable[..., np.ndarray]
     schedule: Schedule
     reach: Reach
     rows: int
@@ -69,16 +114,16 @@ class _Job:
     n_location_dims: int
 
 
-def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
+def _dispatch(*arrays: Array, fit: _Fit, geometry: Array | None) -> Array:
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     if not lazy:
         geometry = None if geometry is None else np.asarray(geometry)
-        return job.kernel(job.schedule, geometry, *(_with_halo(array, job) for array in arrays))
+        return fit.estimation(fit.schedule, geometry, *(_with_halo(array, fit) for array in arrays))
 
     arrays = tuple(da.asarray(array) for array in arrays)
-    by_run, by_target = arrays[: job.n_by_run], arrays[job.n_by_run :]
-    schedule, n_location_dims = job.schedule, job.n_location_dims
-    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, job.reach, job.rows, n_location_dims)
+    by_run, by_target = arrays[: fit.n_by_run], arrays[fit.n_by_run :]
+    schedule, n_location_dims = fit.schedule, fit.n_location_dims
+    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, fit.reach, fit.rows, n_location_dims)
     starts, space = range(0, schedule.n_targets, plan.targets), plan.space
     targets = [slice(start, start + plan.targets) for start in starts]
     runs = schedule.runs_needed(targets)
@@ -88,7 +133,7 @@ def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
     cell = tuple(range(1, 2 + len(space)))
     location = cell[len(cell) - n_location_dims :]
     result_chunks = dict(zip(cell, (target_chunks, *space), strict=True))
-    if job.reach.collapses:
+    if fit.reach.collapses:
         result_chunks |= dict.fromkeys(location, (1,))
     inputs: list[object] = [
         *(da.from_array(schedule.run_time[index], (run_chunks, space[0])), cell[:2]),
@@ -100,36 +145,37 @@ def _dispatch(*arrays: Array, job: _Job, geometry: Array | None) -> Array:
     else:
         inputs += [da.asarray(geometry).rechunk(-1), (0, *location)]
     for array in by_run:
-        block = _windows_of(array, index, run_chunks, plan.parcels or space)
-        if plan.parcels:
+        block = _windows_of(array, index, run_chunks, plan.spill_chunks or space)
+        if plan.spill_chunks:
             # Axes that the result lacks reach the task as lists of all their blocks.
             listed = (0, *(-axis if axis in location else axis for axis in cell))
             inputs += [
-                block.map_blocks(Parcel, plan.declared, meta=np.empty((0,) * block.ndim)),
+                block.map_blocks(SpilledChunk, plan.declared, meta=np.empty((0,) * block.ndim)),
                 listed,
             ]
         else:
-            inputs += [_with_halo(block, job), (0, *cell)]
+            inputs += [_with_halo(block, fit), (0, *cell)]
     for array in by_target:
         own = [c if n > 1 else (1,) for c, n in zip(space, array.shape[2:], strict=True)]
         block = array.rechunk((-1, target_chunks, *own), method="tasks")
-        inputs += [_with_halo(block, job), (0, *cell)]
-    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, job.reach
+        inputs += [_with_halo(block, fit), (0, *cell)]
+    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, fit.reach
     return da.blockwise(
-        partial(_run_block, job.kernel, schedule.rule, n_location_dims),
+        partial(_run_block, fit.estimation, schedule.rule, n_location_dims),
         (0, *cell),
         *inputs,
-        adjust_chunks={0: (job.rows,), **result_chunks},
-        new_axes=dict.fromkeys(location, 1) if plan.parcels and not by_target else None,
+        adjust_chunks={0: (fit.rows,), **result_chunks},
+        new_axes=dict.fromkeys(location, 1) if plan.spill_chunks and not by_target else None,
         align_arrays=False,
         meta=np.empty((0,) * (1 + len(cell))),
-        # Not from the parcels, so that a job can be resumed on workers of another size.
-        name=f"fit-{tokenize(job.kernel, timing, arrays, geometry, result_chunks)}",
+        # The name leaves out how blocks are spilled, which depends on the workers' memory, so that
+        # an interrupted write is still recognised on workers of another size.
+        name=f"fit-{tokenize(fit.estimation, timing, arrays, geometry, result_chunks)}",
     )
 
 
 def _run_block(
-    kernel: Callable[..., np.ndarray],
+    estimation: Callable[..., np.ndarray],
     rule: WindowRule,
     n_location_dims: int,
     run_time: np.ndarray,
@@ -144,7 +190,7 @@ def _run_block(
             else block
             for block in blocks
         ]
-        return kernel(Schedule(rule, run_time, target_time, leads), *arrays)
+        return estimation(Schedule(rule, run_time, target_time, leads), *arrays)
 
 
 def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space: Chunks) -> Array:
@@ -161,12 +207,12 @@ def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space
     return gathered.rechunk((-1, runs, *space), method="tasks")
 
 
-def _with_halo(array: Array, job: _Job) -> Array:
+def _with_halo(array: Array, fit: _Fit) -> Array:
     """Widen each block by its neighbours' points; beyond the grid's edge they are NaN."""
-    halo = job.reach.halo
-    for axis, periodic in enumerate(job.reach.periodic, array.ndim - job.n_location_dims):
+    halo = fit.reach.halo
+    for axis, periodic in enumerate(fit.reach.periodic, array.ndim - fit.n_location_dims):
         size = array.shape[axis]
-        if size == 1 and array.shape[-job.n_location_dims :] == (1,) * job.n_location_dims:
+        if size == 1 and array.shape[-fit.n_location_dims :] == (1,) * fit.n_location_dims:
             continue  # one value for all locations
         sizes = array.chunks[axis] if isinstance(array, da.Array) else (size,)
         edges = np.cumsum((0, *sizes))

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Message
 from gridemos.fit.dask.spilling import scratch_folder
 
 #: In an encoding: the bytes of one stored chunk, all of which a reader unpacks at once.
@@ -68,17 +68,21 @@ def has_room(peak_bytes: float) -> bool:
     return peak_bytes <= _ALWAYS_FITS or _limit_needed(peak_bytes) <= smallest_limit()
 
 
-def require_room(peak_bytes: float, what: str, remedy: str) -> None:
+def require_room(peak_bytes: float, what: str, remedy: Message) -> None:
     if not has_room(peak_bytes):
         raise InputError(
             f"{what} needs a worker with about {format_bytes(_limit_needed(peak_bytes))} of "
             f"memory, and the limit is {format_bytes(smallest_limit())}. Raise the memory "
-            f"limit, or {remedy}."
+            "limit, or ",
+            (remedy, "."),
         )
 
 
 def require_room_for_chunks(members: xr.Variable, stored: int) -> None:
-    """A chunk is held twice while it is decoded. ``stored`` is the size of one in the files."""
+    """Refuse chunks too large to read, each of which is held twice while it is decoded.
+
+    ``stored`` is the size of one chunk in the files.
+    """
     shape = {dim: max(sizes) for dim, sizes in members.chunksizes.items()}
     block = math.prod(shape.values()) * members.dtype.itemsize
     require_room(
@@ -101,7 +105,7 @@ def free_scratch() -> tuple[int, str]:
     return shutil.disk_usage(existing).free, folder
 
 
-def require_disk(needed: int, what: str, remedy: str) -> None:
+def require_disk(needed: int, what: str, remedy: Message) -> None:
     """Raise unless every worker has this much scratch space."""
     client = _client()
     for free, folder in client.run(free_scratch).values() if client else [free_scratch()]:
@@ -109,5 +113,6 @@ def require_disk(needed: int, what: str, remedy: str) -> None:
             raise InputError(
                 f"{what} does not fit in a worker's memory, so it needs {format_bytes(needed)} in "
                 f"{folder}, where {format_bytes(free)} are free. Set DASK_TEMPORARY_DIRECTORY for "
-                f"the workers to a larger disk, raise the memory limit, or {remedy}."
+                f"the workers to a larger disk, raise the memory limit, or ",
+                (remedy, "."),
             )

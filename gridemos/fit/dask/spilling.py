@@ -1,6 +1,6 @@
 """Hold a block that is too large for memory on a worker's own disk.
 
-The block travels through Dask in parcels, and the task that needs all of it maps them as one
+The block travels through Dask in small chunks, and the task that needs all of it maps them as one
 array. The files have no names, so they vanish with their process, however it ends.
 """
 
@@ -44,12 +44,12 @@ def _new_file(owner: object, folder: str) -> IO[bytes]:
     return file
 
 
-class Parcel:
+class SpilledChunk:
     """An array on the disk of whichever process holds it.
 
-    Dask is told a ``share`` of its size: enough that it sends few parcels at a time, for those
-    pass through memory, yet so little that it lets one task take them all. A copy counts as
-    nothing, or it would be spilled from one file to another.
+    Dask is told only a ``share`` of its size. That must be large enough for Dask to send few chunks
+    at a time, since they pass through memory, and small enough for it to let one task take them
+    all. A copy on another worker declares no size, or Dask would spill it to a second file.
     """
 
     def __init__(self, values: np.ndarray, share: float = 0.0) -> None:
@@ -65,22 +65,22 @@ class Parcel:
         return np.frombuffer(mapped, self.dtype).reshape(self.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, (self.values(),)
+        return SpilledChunk, (self.values(),)
 
 
-@sizeof.register(Parcel)
-def _size_of(parcel: Parcel) -> int:
-    return parcel.declared_bytes
+@sizeof.register(SpilledChunk)
+def _size_of(chunk: SpilledChunk) -> int:
+    return chunk.declared_bytes
 
 
 @contextmanager
-def joined(parcels: Any, depth: int) -> Iterator[np.ndarray]:
-    """One array from lists of parcels, nested ``depth`` deep along its last axes.
+def joined(chunks: Any, depth: int) -> Iterator[np.ndarray]:
+    """One array from lists of chunks, nested ``depth`` deep along its last axes.
 
-    Pages that were used are given back to the system's cache all the while. Dask would otherwise
-    count them as the worker's memory, and stop the worker.
+    A thread keeps handing the pages that were read back to the operating system. Dask would
+    otherwise count them as the worker's memory, and stop the worker.
     """
-    placed = list(_placed(parcels, depth))
+    placed = list(_placed(chunks, depth))
     last, region = placed[-1]
     shape = (*last.shape[: len(last.shape) - depth], *(span.stop for span in region))
     mapped = _mapped_file(int(np.prod(shape)) * last.dtype.itemsize)
@@ -93,22 +93,22 @@ def joined(parcels: Any, depth: int) -> Iterator[np.ndarray]:
     threading.Thread(target=release, daemon=True).start()
     try:
         whole: Any = np.frombuffer(mapped, last.dtype).reshape(shape)
-        for parcel, region in placed:
-            whole[(..., *region)] = parcel.values()
+        for chunk, region in placed:
+            whole[(..., *region)] = chunk.values()
         yield whole
     finally:
         done.set()
 
 
-def _placed(parcels: Any, depth: int) -> Iterator[tuple[Parcel, tuple[slice, ...]]]:
+def _placed(chunks: Any, depth: int) -> Iterator[tuple[SpilledChunk, tuple[slice, ...]]]:
     if not depth:
-        yield parcels, ()
+        yield chunks, ()
         return
     start = 0
-    for part in parcels:
-        for parcel, region in _placed(part, depth - 1):
-            stop = start + parcel.shape[-depth]
-            yield parcel, (slice(start, stop), *region)
+    for part in chunks:
+        for chunk, region in _placed(part, depth - 1):
+            stop = start + chunk.shape[-depth]
+            yield chunk, (slice(start, stop), *region)
         start = stop
 
 
