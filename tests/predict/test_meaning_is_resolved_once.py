@@ -37,9 +37,8 @@ def test_calibrate_describes_the_forecast_once(options, lazy):
     fc = fc.chunk({RUN: 10}) if lazy else fc
     fc.emos.calibrate(obs, **options)  # counting would slow the compiler down
     counts = look_ups_during(lambda: fc.emos.calibrate(obs, **options))
-    print(counts)
     assert counts["find_axes"] == counts["cases_of"] == 1
-    assert counts.total() <= 13
+    assert counts.total() <= 11
 
 
 def test_how_a_predictor_depends_on_time():
