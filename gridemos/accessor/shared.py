@@ -20,12 +20,12 @@ class SharedVerbs:
         self._obj = obj
 
     def __repr__(self) -> str:
-        return f"<.emos of a {type(self._obj).__name__}: {', '.join(verbs(self))}>"
+        return f"<.emos of a {type(self._obj).__name__}: {', '.join(_verbs(self))}>"
 
     if not TYPE_CHECKING:  # or type checkers would accept any name
 
         def __getattr__(self, name: str) -> Any:
-            raise AttributeError(no_such_verb(self, name))
+            raise AttributeError(_no_such_verb(self, name))
 
     def exceedance(self, threshold: Values) -> xr.DataArray:
         """The probability of a value above the threshold, P(X > threshold).
@@ -227,12 +227,12 @@ _ENSEMBLE_ONLY |= {"set_axes", "at_stations", "over_period"}
 _DISTRIBUTION_ONLY = {"pdf", "sample", "members", "log_score", "pit"}
 
 
-def verbs(accessor: object) -> list[str]:
+def _verbs(accessor: object) -> list[str]:
     """The public names of an accessor."""
     return [name for name in dir(type(accessor)) if not name.startswith("_")]
 
 
-def no_such_verb(accessor: object, name: str) -> str:
+def _no_such_verb(accessor: object, name: str) -> str:
     """Where the verb ``name`` is to be found instead."""
     if name == "predict":
         return "predict starts from the ensemble, a DataArray: forecast.emos.predict(coefficients)."
@@ -246,5 +246,5 @@ def no_such_verb(accessor: object, name: str) -> str:
             f"{name} needs a predictive distribution, and a DataArray is an ensemble. "
             "forecast.emos.calibrate(observations) gives one."
         )
-    close = difflib.get_close_matches(name, verbs(accessor), n=1)
+    close = difflib.get_close_matches(name, _verbs(accessor), n=1)
     return f".emos has no {name!r}." + (f" Did you mean {close[0]!r}?" if close else "")

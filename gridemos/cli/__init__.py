@@ -28,6 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             failures.silence_output()
             return failures.OUTPUT_CLOSED
         status, message = failures.explain(error, resumable="resume" in options_of(command))
-        console.say(f"error: {message}")
+        console.say("error: ", message)
         return status
     return 0

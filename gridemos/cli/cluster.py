@@ -10,20 +10,16 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
-from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
 from gridemos.cli.console import Console
 from gridemos.cli.flags import Given
-from gridemos.cli.monitoring import watching
-from gridemos.cli.progress import IDLE, Tasks
+from gridemos.cli.monitoring import ThreadTasks, monitored
 from gridemos.errors import InputError
+from gridemos.fit.dask.memory import LEAST_WORKER_BYTES
 
-# With less, a worker is paused or killed for holding Python and its libraries alone.
-_LEAST_MEMORY = 500e6
 _CONNECT_SECONDS = 20
-_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 
 
 @contextmanager
@@ -39,12 +35,10 @@ def computing(given: Given, console: Console) -> Iterator[None]:
         stack.callback(setattr, console.progress, "tasks", console.progress.tasks)
         if local or "scheduler" in given:
             client = _connect(given, console, stack)
-            console.progress.tasks = lambda: _tasks_on(client)
-            stack.enter_context(watching(client, console.say, own_workers=bool(local)))
+            monitor = monitored(client, console.say, own_workers=bool(local))
+            console.progress.tasks = stack.enter_context(monitor)
         else:
-            watcher = _ThreadWatcher()
-            stack.enter_context(watcher)
-            console.progress.tasks = watcher.tasks
+            console.progress.tasks = stack.enter_context(ThreadTasks()).count
         yield
 
 
@@ -87,10 +81,11 @@ def _local_cluster(given: Given, debug: bool) -> Any:
         raise InputError(
             f"--memory-limit {given['memory_limit']} is not a size. Give one such as 4GB."
         ) from None
-    if memory < _LEAST_MEMORY:
+    if memory < LEAST_WORKER_BYTES:
         raise InputError(
             f"Each of {workers} workers would have {format_bytes(memory)} of memory, and needs "
-            f"{_LEAST_MEMORY / 1e6:.0f}MB at least. Raise --memory-limit, or use fewer --workers."
+            f"{LEAST_WORKER_BYTES / 1e6:.0f}MB at least. Raise --memory-limit, or use fewer "
+            "--workers."
         )
     return LocalCluster(
         n_workers=workers,
@@ -111,7 +106,7 @@ def _holding_interrupts() -> Iterator[None]:
     if os.name != "posix" or threading.current_thread() is not threading.main_thread():
         yield
         return
-    _start_resource_tracker()  # starting it later would lift the mask
+    _start_resource_tracker()  # if it started later, it would unblock SIGINT
     held: list[int] = []
     handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -125,7 +120,7 @@ def _holding_interrupts() -> Iterator[None]:
 
 
 def _start_resource_tracker() -> None:
-    """Without the warning that it gives, after our last line, if a worker was killed."""
+    """Start multiprocessing's tracker so that it prints no warning at exit if a worker died."""
     before = os.environ.get("PYTHONWARNINGS")
     os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
     try:
@@ -137,7 +132,7 @@ def _start_resource_tracker() -> None:
 
 @contextmanager
 def _silenced(*names: str) -> Iterator[None]:
-    """What matters of a cluster's troubles comes back as the job's error."""
+    """Mute these loggers. A failure of the cluster still surfaces, as the job's error."""
     with ExitStack() as undo:
         for log in map(logging.getLogger, names):
             undo.callback(log.setLevel, log.level)
@@ -152,38 +147,3 @@ def _stop_forwarding(client: Any) -> None:
     if client.status == "running":
         with suppress(Exception):  # the scheduler may be gone, and the job's error says so
             client.unforward_logging("gridemos")
-
-
-class _ThreadWatcher(Callback):
-    def __init__(self) -> None:
-        super().__init__()
-        self._state: dict[str, Any] | None = None
-
-    def _start_state(self, graph: Any, state: dict[str, Any]) -> None:
-        self._state = state
-
-    def _finish(self, graph: Any, state: dict[str, Any], failed: bool) -> None:
-        self._state = None
-
-    def tasks(self) -> Tasks:
-        if (state := self._state) is None:
-            return IDLE
-        done = len(state["finished"])
-        return done, done + sum(len(state[key]) for key in ("ready", "waiting", "running")), ""
-
-
-def _tasks_on(client: Any) -> Tasks:
-    try:
-        return client.run_on_scheduler(_count_tasks)
-    except Exception:  # a progress bar must never stop the job
-        return IDLE
-
-
-def _count_tasks(dask_scheduler: Any) -> Tasks:
-    states = [group.states for group in dask_scheduler.task_groups.values()]
-    left = sum(counts.get(state, 0) for counts in states for state in _UNFINISHED)
-    if not left:
-        return IDLE
-    total = sum(sum(counts.values()) for counts in states)
-    delay = "workers paused for lack of memory" if dask_scheduler.workers else "waiting for workers"
-    return total - left, total, "" if dask_scheduler.running else delay

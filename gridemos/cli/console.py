@@ -10,8 +10,8 @@ from typing import Any
 
 from gridemos.cli import failures
 from gridemos.cli.progress import Progress
-from gridemos.cli.wording import as_flags
-from gridemos.errors import GridemosWarning, InputError
+from gridemos.errors import GridemosWarning, InputError, Message
+from gridemos.report.command_line import as_flags
 
 _TICK_SECONDS = 0.2
 
@@ -29,7 +29,7 @@ class Console(logging.Handler):
         self._drawn = 0
         self._writing = threading.RLock()
 
-    def say(self, message: str) -> None:
+    def say(self, *message: Message) -> None:
         """One line on standard error, unless it was said before."""
         line = " ".join(as_flags(message, self.options, self._prefix).split())
         with self._writing:
@@ -58,12 +58,12 @@ class Console(logging.Handler):
 
     @contextmanager
     def prefixed(self, prefix: str) -> Iterator[None]:
-        """Name the flags with this prefix in the warnings and the error of a reader."""
+        """Within the block, warnings and errors name the flags that begin with ``prefix``."""
         self._prefix = prefix
         try:
             yield
         except InputError as error:
-            raise InputError(as_flags(str(error), self.options, prefix)) from error
+            raise InputError(as_flags(error.parts, self.options, prefix)) from error
         finally:
             self._prefix = ""
 
@@ -86,7 +86,8 @@ class Console(logging.Handler):
             yield
 
     def _show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        self.say(f"warning: {message}")
+        parts = message.parts if isinstance(message, GridemosWarning) else str(message)
+        self.say("warning: ", parts)
 
     def _tick(self, ended: threading.Event) -> None:
         terminal = sys.stderr.isatty()
@@ -106,5 +107,5 @@ class Console(logging.Handler):
 
 
 def _printable(text: str) -> str:
-    """Names from users' files must not steer the terminal."""
+    """Without control characters, which a name in a user's file could send to the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Message
 
 FAILED, BAD_USAGE, NO_RESULT = 1, 2, 3
 INTERRUPTED, OUTPUT_CLOSED, TERMINATED = 130, 141, 143
@@ -47,7 +47,7 @@ def silence_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def explain(error: BaseException, *, resumable: bool) -> tuple[int, str]:
+def explain(error: BaseException, *, resumable: bool) -> tuple[int, Message]:
     """The exit status and the message."""
     kinds = {kind.__name__ for kind in type(error).__mro__}
     if isinstance(error, KeyboardInterrupt | Terminated):
@@ -55,8 +55,10 @@ def explain(error: BaseException, *, resumable: bool) -> tuple[int, str]:
         if resumable:
             message += " To keep the finished blocks, run this again with --resume."
         return INTERRUPTED if isinstance(error, KeyboardInterrupt) else TERMINATED, message
-    if isinstance(error, InputError) or (isinstance(error, ImportError) and error.__cause__):
-        return NO_RESULT if isinstance(error, NoResultError) else FAILED, str(error)
+    if isinstance(error, InputError):
+        return NO_RESULT if isinstance(error, NoResultError) else FAILED, error.parts
+    if isinstance(error, ImportError) and error.__cause__:  # it names the extra to install
+        return FAILED, str(error)
     if "KilledWorker" in kinds:
         return FAILED, (
             "Workers died again and again on the same task, most likely for lack of memory. "

@@ -49,7 +49,7 @@ def open_field(name: str, path: str) -> xr.DataArray:
 
 
 def _static(name: str, source: Source) -> xr.DataArray | None:
-    """The field, if it does not change in time. The readers take only data that do."""
+    """A field that does not change in time, which the usual readers refuse; else None."""
     with naming(source.path):
         if source.format == "text":
             return _by_station(name, source)

@@ -9,7 +9,7 @@ from gridemos.cli import values
 from gridemos.cli.values import count, number, one_of, or_none, several, whole
 from gridemos.report.command_line import flag as spelt
 
-#: The options that the user gave, and no others: presets and stores tell them from defaults.
+#: Only the options that the user gave, since a preset or a store must tell them from defaults.
 Given = Mapping[str, Any]
 
 
@@ -49,7 +49,7 @@ def choice(option: str, choices: str, text: str) -> Flag:
 
 
 def optional(flag: Flag) -> Flag:
-    """The flag of an option that may be None, as it is to undo a preset's choice."""
+    """Let the flag take "none", which undoes a preset's choice."""
     return replace(flag, read=or_none(flag.read))
 
 

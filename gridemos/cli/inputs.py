@@ -39,7 +39,7 @@ _MADE_BY = {"coefficients": "fit", "prediction": "calibrate or predict"}
 
 @dataclass(frozen=True)
 class Cube:
-    """Input as it was read, and as it is used."""
+    """An input as it was read (``raw``), and after interpolation and periods (``data``)."""
 
     raw: xr.DataArray
     data: xr.DataArray
@@ -69,7 +69,7 @@ class Inputs:
         return forecast, self.placed(observed, forecast.data, "observations")
 
     def forecast(self, paths: Sequence[str], *, hold: bool = False) -> Cube:
-        """``hold`` keeps a small one in memory, for work that goes over it more than once."""
+        """``hold`` keeps a small forecast in memory, for work that reads it more than once."""
         self._console.progress("opening the forecast")
         raw = open_forecast(paths, **flags.FORECAST_READING.pick(self._given))
         return self._over_period(self._noted(raw), hold)
@@ -188,7 +188,7 @@ def stored_kind(path: str) -> str | None:
         with xr.open_dataset(path, decode_cf=False, **options) as stored:  # type: ignore[arg-type]
             attrs = stored.attrs
     except (OSError, ValueError, KeyError, RuntimeError):
-        # The readers explain a broken file, and open_result an unfinished one.
+        # Leave the error to open_result if a write was interrupted, and else to the readers.
         return "prediction" if Workspace(local_path(path)).folder.exists() else None
     return _kind(attrs)
 

@@ -24,7 +24,7 @@ _FILE_SUFFIX = re.compile(
 
 
 class Outputs:
-    """The paths that a command will write. Making this refuses those that it could not."""
+    """The paths that a command will write. Unusable ones are refused here, before any work."""
 
     def __init__(self, given: Given, paths: Iterable[str | None]) -> None:
         self.paths = [path for path in paths if path is not None]
@@ -46,7 +46,7 @@ class Outputs:
         also: Any = None,
         check: Callable[[Any], None] = lambda _: None,
     ) -> Any:
-        """Write all in one pass, unless ``check`` refuses ``also``, and return that computed."""
+        """Write the results and compute ``also`` in one pass; ``check(also)`` may veto it."""
         if not results:
             (computed,) = dask.compute(also)
             check(computed)

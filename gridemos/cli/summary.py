@@ -39,7 +39,7 @@ class Summary:
     def of_held(
         cls, forecast: Cube | None, observed: Cube | None, result: xr.Dataset | None = None
     ) -> Self:
-        """After work that has read its input: only what was held in memory is counted."""
+        """For work that is already done. Large input is not read again just to be counted."""
         summary = cls()
         if result is not None:
             summary.add_result(result)

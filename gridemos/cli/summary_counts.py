@@ -46,7 +46,8 @@ def runs_read(forecast: xr.DataArray, spec: Specification | None, runs: Any) -> 
 def masked_members(forecast: Cube, spec: Specification | None, runs: np.ndarray | None) -> Array:
     """The members that count as missing for being impossible, and all that were looked at."""
     as_read = forecast.data is forecast.raw
-    # A fit checks a physical range alone; every other step looks for codes within it too.
+    # Count what the job masks: a fit checks only the physical range, if the quantity has one,
+    # and every other step also looks for missing-value codes such as -999.
     codes = not (as_read and spec and has_physical_range(forecast.raw))
     return _masked(forecast.raw, spec, codes, runs if as_read else None)
 

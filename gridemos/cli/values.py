@@ -1,4 +1,4 @@
-"""From the text of a flag to the value of the Python option, and back."""
+"""From the text of a flag to the value of the Python option."""
 
 import math
 import re

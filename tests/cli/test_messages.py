@@ -2,10 +2,10 @@ import errno
 import io
 import logging
 import os
+import pickle
 import signal
 import sys
 import time
-import warnings
 
 import pytest
 from distributed import KilledWorker
@@ -13,33 +13,40 @@ from distributed import KilledWorker
 from gridemos.cli.console import Console
 from gridemos.cli.parser import options_of
 from gridemos.cli.progress import Progress
-from gridemos.cli.wording import as_flags
+from gridemos.errors import Either, InputError, Option, warn
 from gridemos.extras import require
+from gridemos.report.command_line import as_flags
 
 
 @pytest.mark.parametrize(
-    ("python", "flags"),
+    ("part", "python", "flags"),
     [
-        ("state it with .emos.set_axes(lead='48h').", "state it with --lead 48h."),
-        ("with .emos.set_axes(issue_time=..., lead=...).", "with --issue-time --lead."),
-        (".emos.set_axes(lead='step', lead_units='hours').", "--lead hours."),
-        ('as in member="mem{}".', 'as in --member "mem{}".'),
+        (Option("lead", "48h"), "lead='48h'", "--lead 48h"),
+        (Option("issue_time", ...), "issue_time=...", "--issue-time"),
+        (Option("member", "mem{}"), "member='mem{}'", "--member 'mem{}'"),
+        (Option("min_cases"), "min_cases", "--min-cases"),
+        (Option("overwrite", True), "overwrite=True", "--overwrite"),
         (
-            "pool (pooling='regional'), or lower min_cases.",
-            "pool (--pooling regional), or lower --min-cases.",
+            Option("shape_bounds", (-2.0, 0.5)),
+            "shape_bounds=(-2.0, 0.5)",
+            "--shape-bounds -2.0,0.5",
         ),
-        ("replace it with overwrite=True (--overwrite).", "replace it with --overwrite."),
-        ("shape_bounds=(-2.0, 0.5) must", "--shape-bounds -2.0,0.5 must"),
-        ("allow gaps with min_share=.", "allow gaps with --period-min-share."),
-        ("window=None would; use calibrate().", "--window none would; use gridemos calibrate."),
-        ("for example with .isel(lead=0).", "for example with xarray's .isel(lead=0)."),
-        ("Apply .emos.over_period(...) as", "Apply --period as"),
-        ("groups has 2 labels", "--groups has 2 labels"),
-        ("Cannot read /a/lead=24/min_cases.nc or lead=24/x.nc", None),
+        (Option("window", None), "window=None", "--window none"),
+        (Option("fair", True), "fair=True", "fair=True"),
+        (Either("calibrate()", "gridemos calibrate"), "calibrate()", "gridemos calibrate"),
+        (Either(Option("how"), Option("period_how")), "how", "--period-how"),
     ],
 )
-def test_remedies_name_flags(python, flags):
-    assert as_flags(python, options_of("calibrate")) == (flags or python)
+def test_python_and_the_commands_each_spell_a_remedy(part, python, flags):
+    error = pickle.loads(pickle.dumps(InputError("Give ", (part, "."))))
+    assert error.args == (f"Give {python}.",)
+    assert as_flags(error.parts, options_of("calibrate")) == f"Give {flags}."
+
+
+@pytest.mark.parametrize("name", ["lead=24", "min_cases", "over_period", "window=None"])
+def test_a_users_own_text_is_not_rewritten(command, pair, name):
+    assert name in command(f"fit {pair} -o c.nc --variable", name, status=1).err
+    assert name in command("inspect", name, status=1).err
 
 
 def test_a_period_is_shown_as_it_was_written(command, pair):
@@ -98,7 +105,7 @@ def test_debug_shows_the_traceback(command):
 def test_warnings_and_logs_are_plain_lines_said_once(capsys):
     with Console({"lead"}).attached():
         for _ in range(2):
-            warnings.warn("two\n lines; give lead='6h'\x1b[2J", stacklevel=1)
+            warn("two\n lines; give ", Option("lead", "6h"), "\x1b[2J")
             logging.getLogger("gridemos").info("Storing %d", 3)
     lines = ["gridemos: warning: two lines; give --lead 6h?[2J", "gridemos: Storing 3"]
     assert capsys.readouterr().err.splitlines() == lines

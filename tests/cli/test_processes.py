@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gridemos import open_result
-from gridemos.cli import monitoring as watching
+from gridemos.cli import monitoring
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
 
@@ -80,8 +80,8 @@ def _pause(dask_worker):
 
 
 def test_a_job_on_workers_that_stay_paused_ends_with_an_error(command, pair, monkeypatch):
-    monkeypatch.setattr(watching, "_PATIENCE_SECONDS", 0.5)
-    monkeypatch.setattr(watching, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(monitoring, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(monitoring, "_POLL_SECONDS", 0.05)
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -96,11 +96,16 @@ def test_a_job_on_workers_that_stay_paused_ends_with_an_error(command, pair, mon
 
 
 def test_the_death_of_a_worker_is_reported(monkeypatch):
-    monkeypatch.setattr(watching, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(monitoring, "_POLL_SECONDS", 0.01)
     said, heard = [], threading.Event()
+
+    def say(text):
+        said.append(text)
+        heard.set()
+
     with (
         Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client,
-        watching.watching(client, lambda text: (said.append(text), heard.set()), own_workers=True),
+        monitoring.monitored(client, say, own_workers=True),
     ):
         assert not heard.wait(0.5)
         os.kill(*client.run(os.getpid).values(), signal.SIGKILL)

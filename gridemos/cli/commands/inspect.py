@@ -11,13 +11,13 @@ from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
 from gridemos.cli.inputs import MEMBERS, Inputs, stored_kind
 from gridemos.cli.summary import Row, Summary, as_lines
-from gridemos.cli.wording import as_flags
 from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration, format_span
 from gridemos.errors import InputError
-from gridemos.io.inspection import describe
+from gridemos.io.inspection import account
 from gridemos.io.results import open_result
+from gridemos.report.command_line import as_flags
 
 
 def run(given: flags.Given, console: Console) -> None:
@@ -33,7 +33,7 @@ def run(given: flags.Given, console: Console) -> None:
             console.result(_describe_result(open_result(paths[0]), read_values))
             return
         options = flags.FORECAST_READING.pick(given)
-        text = describe(paths, observed, read_values=read_values, **options)
+        text = account(paths, observed, read_values=read_values, **options)
     console.result(as_flags(text, console.options))
 
 

@@ -15,7 +15,7 @@ from gridemos.cli.inputs import MEMBERS, Cube, Inputs, stored_kind
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
 from gridemos.cube.time.instants import format_duration
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.compare import compare
 from gridemos.verification.table import caption, score_table, threshold_labels
@@ -40,7 +40,9 @@ def run(given: flags.Given, console: Console) -> None:
     named = _by_name(given["forecast"])
     comparing = flags.COMPARING.pick(given)
     if comparing and len(named) == 1:
-        raise InputError(f"{next(iter(comparing))}= is for comparing. Give several forecasts.")
+        raise InputError(
+            Option(next(iter(comparing))), " is for comparing. Give several forecasts."
+        )
     observed = inputs.observations(given["obs"])
     forecasts = {name: _open(paths, inputs, observed) for name, paths in named.items()}
     first = next(iter(forecasts.values()))
@@ -73,7 +75,7 @@ def run(given: flags.Given, console: Console) -> None:
 
 
 def _computed(scores: xr.Dataset, counts: dict[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Both from one pass. ``dask.compute`` can lose keys of a Dataset; its own method does not."""
+    """Compute both in one pass, as one Dataset: ``dask.compute`` can lose a Dataset's keys."""
     carried = {f"_{name}": (f"_{name}_part", count) for name, count in counts.items()}
     both = scores.assign(carried).compute()
     return both.drop_vars(carried), {name: both[f"_{name}"].values for name in counts}
