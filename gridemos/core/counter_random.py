@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
-from gridemos.core.family import Floats
+from gridemos.core.distributions.elementwise import Floats
 
 Keys = NDArray[np.uint64]
 

@@ -1,65 +1,53 @@
-"""What a distribution family provides. Nothing outside its module knows more about it."""
+"""A family is what ``model=`` names: a distribution, and the links to its parameters."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridemos.core.solver.training import Training
-
-Floats = NDArray[np.float64]
-Formula = Callable[..., Floats]
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One parameter of the predictive distribution."""
-
-    name: str
-    long_name: str
-    has_units: bool
-    positive: bool = False
+from gridemos.core.distributions.distribution import Distribution, Parameter
+from gridemos.core.distributions.elementwise import Floats
+from gridemos.core.links import Links
 
 
 @dataclass(frozen=True)
 class Family:
-    """A family's links and formulas.
-
-    Two affine links feed every family: ``centre`` from the group means, and ``spread`` from
-    ``spread_statistic``. The formulas take float64 arrays that broadcast, with the parameters
-    last and in the order of ``parameters``. NaN in gives NaN out, without a warning.
-    """
+    """Any estimator can fit a family from `training_score` alone."""
 
     name: str
     long_name: str
-    parameters: tuple[Parameter, ...]
-
+    #: In the user's units, for products and scores.
+    distribution: Distribution
+    links: Links
     #: Meant for quantities that cannot be negative, such as wind speed.
     for_nonnegative: bool
-    default_score: Literal["crps", "log"]
-    spread_statistic: Literal["variance", "mean"]
-    #: 2 where the spread link is a variance, 1 where it is a scale.
-    spread_power: int
-    has_shape: bool
-    nonnegative_slopes: bool
-    #: ``(centre, spread, shape) -> (parameters, moved)``. ``moved`` marks the cases whose links
-    #: lay outside the family's domain and were moved to its edge.
-    from_links: Callable[[Floats, Floats, Floats], tuple[tuple[Floats, ...], NDArray[np.bool_]]]
+    default_score: Literal["crps", "log"] = "crps"
+    #: Where the model is fitted to transformed values, the distribution of those.
+    trained: Distribution | None = None
 
-    cdf: Formula  # (x, *parameters)
-    exceedance: Formula  # (x, *parameters), exact in the far upper tail
-    log_pdf: Formula  # (x, *parameters)
-    quantile: Formula  # (probability, *parameters)
-    mean: Formula  # (*parameters)
-    std: Formula  # (*parameters)
-    crps: Formula  # (observed, *parameters)
-    twcrps: Formula  # (observed, threshold, *parameters)
+    def __getattr__(self, name: str) -> Any:
+        if name == "from_links":
+            return self.links.parameters
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.links if hasattr(self.links, name) else self.distribution, name)
 
-    #: ``(observed, *parameters) ->`` an object with one method for each question of `assess`, and
-    #: the mask ``unsuited`` of the cases that it leaves to the formulas. It only saves time.
-    shared_terms: Callable[..., Any] | None = None
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.distribution.parameters
 
-    #: For each training score, the terms that the solver sums over a window.
-    training: Mapping[str, Training] = field(default_factory=dict)
+    @property
+    def training_distribution(self) -> Distribution:
+        return self.trained or self.distribution
+
+    @property
+    def censored(self) -> bool:
+        return any(map(math.isfinite, self.training_distribution.limits))
+
+    def training_score(self, score: str, observed: Floats, *links: Floats) -> Floats:
+        """The CRPS or log score of each case. It is infinite where the links leave their domain."""
+        parameters, moved = self.links.parameters(*links)
+        if score == "crps":
+            return np.where(moved, np.inf, self.training_distribution.crps(observed, *parameters))
+        return np.where(moved, np.inf, -self.training_distribution.log_pdf(observed, *parameters))

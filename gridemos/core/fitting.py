@@ -1,19 +1,29 @@
 """Fit a family's coefficients on many training windows and pools of locations at once.
 
-A fit is a pure function of its own cases: the same to the bit, whatever else is in the arrays.
-Calls share no memory and release the GIL, so threads can make them side by side.
+The vector kernel (``solver``) fits the models that it has terms for, and the plain estimator all
+others. A fit is a pure function of its own cases: the same to the bit, whatever else is in the
+arrays. Calls share no memory and the kernel releases the GIL, so threads can work side by side.
 """
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridemos.core.compile import compiled
 from gridemos.core.family import Family
-from gridemos.core.solver.job import Fits, Job, Status
-from gridemos.core.solver.scratch import allocate
+from gridemos.core.problem import (
+    CURVATURE,
+    Cases,
+    Fits,
+    Job,
+    Pools,
+    Prior,
+    Regime,
+    Settings,
+    Status,
+    Windows,
+)
 from gridemos.errors import InputError
 
 __all__ = [
@@ -32,78 +42,6 @@ _DAY = 86_400e9  # nanoseconds
 _NEVER = np.iinfo(np.int64).max
 
 
-@dataclass(frozen=True)
-class Cases:
-    """Observations (run, location) and predictors (row, run, location).
-
-    The first ``n_groups`` centre rows are group means, bounded as the family says; later ones
-    have free slopes. Spread rows and their slopes are not negative. A case is left out if its
-    observation or any row that is used is not finite.
-    """
-
-    observed: NDArray
-    table: NDArray
-    centre_rows: tuple[int, ...]
-    spread_rows: tuple[int, ...]
-    n_groups: int
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Window w holds the runs ``order[start[w]:stop[w]]``, oldest first. Times are nanoseconds."""
-
-    order: NDArray
-    start: NDArray
-    stop: NDArray
-    run_time: NDArray
-    issue_time: NDArray
-    #: If positive, only this many of the last runs in which the pool has a usable case.
-    max_runs: int = 0
-    #: If positive, the age in days, at ``issue_time``, at which a run has half the weight.
-    half_life: float = 0.0
-
-
-@dataclass(frozen=True)
-class Pools:
-    """Pool p holds ``locations[offsets[p]:offsets[p + 1]]``."""
-
-    offsets: NDArray
-    locations: NDArray
-
-    @classmethod
-    def local(cls, n: int) -> "Pools":
-        return cls(np.arange(n + 1), np.arange(n))
-
-    @classmethod
-    def regional(cls, n: int) -> "Pools":
-        return cls(np.array([0, n]), np.arange(n))
-
-
-@dataclass(frozen=True)
-class Regime:
-    """The cases with ``table[row]`` at or above the threshold if ``upper``, or else below it."""
-
-    row: int
-    threshold: float
-    upper: bool
-    training: Literal["auto", "split", "shared"]
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Coefficient j is drawn towards the prior about as hard as by ``strength[j]`` cases.
-
-    ``coefficients`` is (window, pool or 1, coefficient), in the data's units. Where it is None or
-    NaN, the prior is the raw ensemble mean with the spread of the window's errors.
-    """
-
-    strength: ArrayLike
-    coefficients: NDArray | None = None
-    #: For each centre slope (by coefficient), the least standard deviation that its predictor is
-    #: taken to have. It stops a window in which that hardly varies from extrapolating.
-    least_deviation: ArrayLike | None = None
-
-
 def fit_windows(
     family: Family,
     score: str,
@@ -113,22 +51,22 @@ def fit_windows(
     *,
     min_cases: int,
     min_split_cases: int = 0,
-    shape_bounds: tuple[float, float] = (-0.5, 0.5),
+    shape_bounds: tuple[float, float] | None = None,
     regime: Regime | None = None,
     bias: NDArray | None = None,
     prior: Prior | None = None,
+    plain: bool = False,
 ) -> Fits:
     """Minimise the weighted mean score of each window and pool.
 
     ``bias`` (window, location) is taken off the group means in the centre link. A window with a
     finite given prior is fitted on any number of cases, and is the prior if it has none.
+    ``shape_bounds`` replace those of the family's shape. ``plain`` asks for the plain estimator
+    even where the kernel could be used.
     """
-    from numba import typeof
-
-    from gridemos.core.solver.driver import fit_all
-    from gridemos.core.solver.routines import lane_routines
-
-    _require(score in family.training, f"the score {score!r}", f"one of {sorted(family.training)}")
+    links = family.links
+    shape_bounds = shape_bounds or (links.shape.bounds if links.shape else (0.0, 0.0))
+    _require(score in CURVATURE, f"the score {score!r}", f"one of {sorted(CURVATURE)}")
     _require(shape_bounds[0] <= shape_bounds[1], f"shape bounds {shape_bounds}", "the lower first")
     observed, table = _floats(cases.observed, cases.table)
     _require(
@@ -138,7 +76,7 @@ def fit_windows(
     )
     n_centre, n_spread = len(cases.centre_rows), len(cases.spread_rows)
     _require(0 <= cases.n_groups <= n_centre, f"{cases.n_groups} groups", f"at most {n_centre}")
-    size = n_centre + n_spread + 2 + family.has_shape
+    size = links.size(n_centre, n_spread)
     locations = _indices(pools.locations, observed.shape[1], "locations")
     offsets = _indices(pools.offsets, len(locations) + 1, "pool offsets")
     _require(
@@ -157,7 +95,7 @@ def fit_windows(
         locations,
         int(min_cases),
         _optional(given, (*shape, size)),
-        not family.has_shape,
+        not links.has_shape,
         *_window_arguments(windows, len(observed)),
         *_regime_arguments(regime, min_split_cases, table),
     )
@@ -167,15 +105,40 @@ def fit_windows(
     if fits.status.size == 0:
         return fits
 
-    settings = _settings(size, cases.n_groups, shape_bounds, prior or Prior(0.0))
-    address = lane_routines(family, score, n_centre == n_spread == 1).address
-    scratch = allocate(job, size, address, settings)
+    prior = prior or Prior(0.0)
+    settings = Settings(
+        _not_negative(prior.strength, size, "strength"),
+        _not_negative(prior.least_deviation, size, "least_deviation"),
+        shape_bounds,
+    )
+    if plain or not _fit_with_kernel(family, score, job, settings, fits):
+        from gridemos.core.plain_estimator import fit_plainly
+
+        fit_plainly(family, score, job, settings, fits)
+    return fits
+
+
+def _fit_with_kernel(family: Family, score: str, job: Job, settings: Settings, fits: Fits) -> bool:
+    """Fill ``fits``, or say that the kernel has no terms for this model."""
+    from numba import typeof
+
+    from gridemos.core.solver.driver import fit_all
+    from gridemos.core.solver.memory import allocate
+    from gridemos.core.solver.routines import lane_routines
+    from gridemos.core.solver.terms.lookup import training_terms
+
+    if (training := training_terms(family, score)) is None:
+        return False
+    routines = lane_routines(
+        family, score, training, simple=(job.n_centre, len(job.rows)) == (1, 2)
+    )
+    scratch = allocate(job, settings, routines.address)
 
     def signature() -> Any:
         return _signature(job, "observed", "table", "bias", "prior"), typeof(scratch), typeof(fits)
 
-    compiled(fit_all, table.dtype.name, signature)(tuple(job), scratch, fits)
-    return fits
+    compiled(fit_all, job.table.dtype.name, signature)(tuple(job), scratch, fits)
+    return True
 
 
 def window_means(values: NDArray, windows: Windows) -> tuple[NDArray, NDArray]:
@@ -185,7 +148,7 @@ def window_means(values: NDArray, windows: Windows) -> tuple[NDArray, NDArray]:
     """
     from numba import typeof
 
-    from gridemos.core.solver.means import average_windows
+    from gridemos.core.solver.gather import average_windows
 
     values = np.require(_floats(values)[0], requirements=["C", "A"]).view()
     values.flags.writeable = False
@@ -247,22 +210,14 @@ def _regime_arguments(regime: Regime | None, min_split_cases: int, table: NDArra
     return row, float(table.dtype.type(regime.threshold)), bool(regime.upper), least
 
 
-def _settings(
-    size: int, n_groups: int, shape_bounds: tuple[float, float], prior: Prior
-) -> dict[str, Any]:
-    """The sections of the workspace that are the same for all problems."""
-    grouped = np.zeros(size)
-    grouped[1 : 1 + n_groups] = 1 / max(n_groups, 1)
-    settings: dict[str, Any] = {"grouped": grouped, "prior": np.nan}
-    settings["shape_lower"], settings["shape_upper"] = shape_bounds
-    for name, given in {
-        "strength": prior.strength,
-        "least_deviation": prior.least_deviation,
-    }.items():
-        settings[name] = values = np.broadcast_to(np.asarray(0 if given is None else given), size)
-        if not (np.isfinite(values) & (values >= 0)).all():
-            raise InputError(f"Found the {name} {values}. Give finite numbers from 0 up.")
-    return settings
+def _not_negative(given: ArrayLike | None, size: int, name: str) -> NDArray:
+    values = np.broadcast_to(np.asarray(0 if given is None else given, float), size)
+    _require(
+        (np.isfinite(values) & (values >= 0)).all(),
+        f"the {name} {values}",
+        "finite numbers from 0 up",
+    )
+    return values
 
 
 def _signature(job: Job, *strided: str) -> Any:

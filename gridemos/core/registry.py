@@ -1,9 +1,17 @@
-"""The families by name. A new family is one module in ``distributions`` and one entry here."""
+"""The families by name. A new family is one module in ``distributions`` and one line here."""
 
-from gridemos.core.distributions import gev, log_normal, normal, truncated_gev, truncated_normal
+from importlib import import_module
+
 from gridemos.core.family import Family
 
+_MODULES = (
+    "truncated_normal",
+    "log_normal",
+    "gev",
+    "normal",
+    "truncated_gev",
+)
 FAMILIES: dict[str, Family] = {
-    module.FAMILY.name: module.FAMILY
-    for module in (truncated_normal, log_normal, gev, normal, truncated_gev)
+    family.name: family
+    for family in (import_module(f"gridemos.core.distributions.{name}").FAMILY for name in _MODULES)
 }

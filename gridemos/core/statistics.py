@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridemos.core.compile import compiled
-from gridemos.core.solver.layout import WIDTH
 from gridemos.errors import InputError
 
 
@@ -32,8 +31,8 @@ def reduce_members(
     """
     from numba import typeof
 
-    from gridemos.core.solver.members import reduce_tiles
-    from gridemos.core.solver.moments import TILE
+    from gridemos.core.simd.lanes import WIDTH
+    from gridemos.core.solver.members import TILE, reduce_tiles
 
     values = np.asarray(members)
     single = values.dtype.kind == "f" and values.dtype.itemsize == 4

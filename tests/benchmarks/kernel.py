@@ -76,7 +76,7 @@ def compare(label, forecast, observations, model, target, **options):
         for score, observed, members in sample_windows(forecast, observations, scores, SAMPLE, rng):
             mean = np.nanmean(members, 1)
             means = members if options.get("groups") == "distinct" else mean[:, None]
-            by_mean = FAMILIES[model].spread_statistic == "mean"
+            by_mean = FAMILIES[model].links.spread_statistic == "mean"
             spread = mean if by_mean else np.nanvar(members, 1, ddof=1)
             seconds, best = cpu_seconds(fit_with_scipy, model, observed, means, spread)
             times.append(seconds)
@@ -150,7 +150,8 @@ print(time.process_time() - began)
 ASSEMBLY = """
 from gridemos.core.solver.routines import lane_routines
 from gridemos.core.registry import FAMILIES
-print(lane_routines(FAMILIES["tn"], "crps", True)._library.get_asm_str())
+from gridemos.core.solver.terms.lookup import TERMS
+print(lane_routines(FAMILIES["tn"], "crps", TERMS["tn"]["crps"], True)._library.get_asm_str())
 """
 
 

@@ -8,10 +8,12 @@ from llvmlite import binding, ir
 from gridemos.core.fitting import Cases, Pools, Windows, fit_windows
 from gridemos.core.registry import FAMILIES
 from gridemos.core.simd import lanes
-from gridemos.core.solver.layout import WIDTH
+from gridemos.core.simd.lanes import WIDTH
 
 DAY = 86_400 * 10**9
-MODELS = [(name, score) for name, family in FAMILIES.items() for score in family.training]
+MODELS = [
+    (name, score) for name in ("tn", "ln", "gev", "normal", "tgev") for score in ("crps", "log")
+]
 
 
 def on_lanes(function, *arrays, dtype=np.float64):
@@ -62,16 +64,21 @@ def daily_windows(runs, start, stop, **options):
     return Windows(np.arange(runs), start, stop, np.arange(runs) * DAY, stop * DAY, **options)
 
 
+def family_named(name):
+    """A test may give a `Family` wherever a name is asked for."""
+    return FAMILIES[name] if isinstance(name, str) else name
+
+
 def link_rows(name, groups=1):
     centre = (0,) if groups == 1 else tuple(range(2, 2 + groups))
-    return centre, (0 if FAMILIES[name].spread_statistic == "mean" else 1,)
+    return centre, (0 if family_named(name).links.spread_statistic == "mean" else 1,)
 
 
 def fit(name, score, observed, table, windows=None, pools=None, *, groups=1, rows=None, **options):
     """By default one window of all runs, at each location alone."""
     runs, locations = observed.shape
     return fit_windows(
-        FAMILIES[name],
+        family_named(name),
         score,
         Cases(observed, table, *(rows or link_rows(name, groups)), groups),
         windows or daily_windows(runs, 0, runs),
@@ -90,11 +97,7 @@ def links(name, coefficients, table, rows=None):
 
 def score_of_links(name, score, observed, *values):
     """By the family's NumPy formulas, which share no code with the kernel."""
-    family = FAMILIES[name]
-    parameters, moved = family.from_links(*values)
-    if score == "crps":
-        return np.where(moved, np.inf, family.crps(observed, *parameters))
-    return np.where(moved, np.inf, -family.log_pdf(observed, *parameters))
+    return family_named(name).training_score(score, observed, *values)
 
 
 def scores(name, score, coefficients, observed, table, rows=None):
@@ -104,6 +107,14 @@ def scores(name, score, coefficients, observed, table, rows=None):
 def assert_same_fits(found, expected):
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_array_equal(a, b)
+
+
+def assert_estimators_agree(*problem, **options):
+    kernel, plain = (fit(*problem, **options, plain=plain) for plain in (False, True))
+    np.testing.assert_array_equal(kernel.cases, plain.cases)
+    np.testing.assert_array_equal(kernel.status, plain.status)
+    np.testing.assert_allclose(kernel.score, plain.score, rtol=1e-5)
+    np.testing.assert_allclose(kernel.coefficients, plain.coefficients, rtol=1e-3, atol=2e-3)
 
 
 def degenerate_cases(locations, seed=0):

@@ -40,9 +40,9 @@ def random_parameters(family, size, seed=0):
     """Synthetic parameters, easy and hard mixed."""
     rng = np.random.default_rng(seed)
     centre = rng.normal(size=size) * 10 ** rng.uniform(-2, 3, size)
-    return family.from_links(centre, 10 ** rng.uniform(-6, 2, size), rng.uniform(-0.6, 0.6, size))[
-        0
-    ]
+    return family.links.parameters(
+        centre, 10 ** rng.uniform(-6, 2, size), rng.uniform(-0.6, 0.6, size)
+    )[0]
 
 
 def test_scores_match_the_reference_rows(shared):
@@ -51,22 +51,24 @@ def test_scores_match_the_reference_rows(shared):
     for name, group in rows.groupby("family"):
         family = FAMILIES[name]
         parameters = group[["p1", "p2", "p3"]].to_numpy().T[: len(family.parameters)]
-        assert_allclose(family.crps(group.observation, *parameters), group.crps, rtol=1e-8)
-        weighted = family.twcrps(group.observation, 9, *parameters)
+        assert_allclose(
+            family.distribution.crps(group.observation, *parameters), group.crps, rtol=1e-8
+        )
+        weighted = family.distribution.twcrps(group.observation, 9, *parameters)
         assert_allclose(weighted, group.twcrps_above_9, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(("name", "point"), CASES)
 def test_scores_match_quadrature(name, point):
     family, exact = FAMILIES[name], EXACT[name](*point)
-    low, middle, high = family.quantile([0.02, 0.45, 0.97], *point)
+    low, middle, high = family.distribution.quantile([0.02, 0.45, 0.97], *point)
     for observed in (-40.0, low, high, middle + 1e3):
         expected = float(exact.twcrps(observed, -np.inf))
-        assert_allclose(family.crps(observed, *point), expected, rtol=1e-9)
-    size = float(family.crps(middle, *point))
+        assert_allclose(family.distribution.crps(observed, *point), expected, rtol=1e-9)
+    size = float(family.distribution.crps(middle, *point))
     for observed, threshold in ((high, low), (low, high), (high, middle)):
         assert_allclose(
-            family.twcrps(observed, threshold, *point),
+            family.distribution.twcrps(observed, threshold, *point),
             float(exact.twcrps(observed, threshold)),
             rtol=1e-9,
             atol=1e-9 * size + 1e-14 * abs(middle),
@@ -77,23 +79,31 @@ def test_scores_match_quadrature(name, point):
 def test_probabilities_and_quantiles_match_the_definition(name, point):
     family, exact = FAMILIES[name], EXACT[name](*point)
     for level in (1e-30, 1e-12, 1e-5, 0.01, 0.5, 0.9, 1 - 1e-5, 1 - 1e-14):
-        x = float(family.quantile(level, *point))
+        x = float(family.distribution.quantile(level, *point))
         below, above = (1 - exact.tail(x + side * 1e-9 * abs(x)) for side in (-1, 1))
         assert below <= level <= above
         # Against an end of the support, the rounding of x alone decides the probability.
         if min(x - exact.lowest, exact.highest - x) > 1e-5 * abs(x):
-            assert_allclose(family.cdf(x, *point), float(1 - exact.tail(x)), rtol=1e-8)
-            assert_allclose(family.exceedance(x, *point), float(exact.tail(x)), rtol=1e-8)
+            assert_allclose(family.distribution.cdf(x, *point), float(1 - exact.tail(x)), rtol=1e-8)
+            assert_allclose(
+                family.distribution.exceedance(x, *point), float(exact.tail(x)), rtol=1e-8
+            )
             if level > 1e-15:
-                assert_allclose(family.log_pdf(x, *point), float(exact.log_pdf(x)), atol=1e-8)
+                assert_allclose(
+                    family.distribution.log_pdf(x, *point), float(exact.log_pdf(x)), atol=1e-8
+                )
 
 
 @pytest.mark.parametrize(("name", "point"), CASES)
 def test_moments_match_quadrature(name, point):
     family, shape = FAMILIES[name], point[2] if len(point) == 3 else 0
     mean, std = EXACT[name](*point).moments()
-    assert_allclose(family.mean(*point), float(mean) if shape < 1 else np.inf, rtol=1e-9)
-    assert_allclose(family.std(*point), float(std) if shape < 0.5 else np.inf, rtol=1e-9)
+    assert_allclose(
+        family.distribution.mean(*point), float(mean) if shape < 1 else np.inf, rtol=1e-9
+    )
+    assert_allclose(
+        family.distribution.std(*point), float(std) if shape < 0.5 else np.inf, rtol=1e-9
+    )
 
 
 def test_parameters_mean_what_they_do_in_scipy():
@@ -104,21 +114,21 @@ def test_parameters_mean_what_they_do_in_scipy():
         ("ln", (1, 0.5), stats.lognorm(0.5, scale=np.e)),
         ("gev", (3, 2, 0.2), stats.genextreme(-0.2, 3, 2)),
     ]:
-        assert_allclose(FAMILIES[name].cdf(x, *point), peer.cdf(x), rtol=1e-12)
+        assert_allclose(FAMILIES[name].distribution.cdf(x, *point), peer.cdf(x), rtol=1e-12)
 
 
 @each_family
 def test_limits(family):
     parameters = random_parameters(family, 3000)
     for x, probability in ((-np.inf, 0), (np.inf, 1)):
-        assert_array_equal(family.cdf(x, *parameters), probability)
-        assert_array_equal(family.exceedance(x, *parameters), 1 - probability)
-        assert_array_equal(family.log_pdf(x, *parameters), -np.inf)
-        assert_array_equal(family.crps(x, *parameters), np.inf)
-    assert_array_equal(family.twcrps(3.0, np.inf, *parameters), 0)
+        assert_array_equal(family.distribution.cdf(x, *parameters), probability)
+        assert_array_equal(family.distribution.exceedance(x, *parameters), 1 - probability)
+        assert_array_equal(family.distribution.log_pdf(x, *parameters), -np.inf)
+        assert_array_equal(family.distribution.crps(x, *parameters), np.inf)
+    assert_array_equal(family.distribution.twcrps(3.0, np.inf, *parameters), 0)
     for threshold in (-np.inf, -1e300):
-        whole = family.twcrps(3.0, threshold, *parameters)
-        assert_allclose(whole, family.crps(3.0, *parameters), rtol=1e-8)
+        whole = family.distribution.twcrps(3.0, threshold, *parameters)
+        assert_allclose(whole, family.distribution.crps(3.0, *parameters), rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -139,25 +149,29 @@ def test_limits(family):
 )
 def test_levels_zero_and_one_give_the_ends_of_the_support(name, point, ends):
     family = FAMILIES[name]
-    assert_allclose(family.quantile([0, 1], *point), ends, rtol=1e-14)
+    assert_allclose(family.distribution.quantile([0, 1], *point), ends, rtol=1e-14)
     outside = np.add(ends, [-1, 1])
-    assert_array_equal(family.cdf(outside, *point), [0, 1])
-    assert_array_equal(family.log_pdf(outside, *point), -np.inf)
+    assert_array_equal(family.distribution.cdf(outside, *point), [0, 1])
+    assert_array_equal(family.distribution.log_pdf(outside, *point), -np.inf)
 
 
 @each_family
 def test_properties_hold_on_random_parameters(family):
     parameters = random_parameters(family, 4000)
     levels = np.array([0, 1e-9, 0.1, 0.5, 0.9, 1 - 1e-9, 1])[:, None]
-    x = family.quantile(levels, *parameters)
+    x = family.distribution.quantile(levels, *parameters)
     assert (np.diff(x, axis=0) >= 0).all()
-    assert_allclose(family.cdf(x[2:5], *parameters) - levels[2:5], 0, atol=1e-5)
-    assert_allclose(family.cdf(x, *parameters) + family.exceedance(x, *parameters), 1, rtol=1e-10)
+    assert_allclose(family.distribution.cdf(x[2:5], *parameters) - levels[2:5], 0, atol=1e-5)
+    assert_allclose(
+        family.distribution.cdf(x, *parameters) + family.distribution.exceedance(x, *parameters),
+        1,
+        rtol=1e-10,
+    )
     # The median minimises the CRPS, and a higher threshold leaves less of it.
-    score = family.crps(x[1:-1], *parameters)
+    score = family.distribution.crps(x[1:-1], *parameters)
     assert (score > 0).all()
     assert_array_equal(score.argmin(axis=0), 2)
-    weighted = family.twcrps(x[3], x, *parameters)
+    weighted = family.distribution.twcrps(x[3], x, *parameters)
     assert (weighted >= 0).all()
     assert (np.diff(weighted, axis=0) <= 1e-8 * score[2] + 1e-13 * abs(x[3])).all()
 
@@ -168,19 +182,26 @@ def test_a_case_does_not_depend_on_the_others(family):
     parameters[0, ::7] = parameters[-1, 3::11] = np.nan
     missing = np.isnan(parameters).any(axis=0)
     for formula, leading in [
-        *[(formula, [2.0]) for formula in (family.cdf, family.exceedance, family.log_pdf)],
-        (family.crps, [2.0]),
-        (family.quantile, [0.3]),
-        (family.twcrps, [2.0, 1.0]),
-        (family.mean, []),
-        (family.std, []),
+        *[
+            (formula, [2.0])
+            for formula in (
+                family.distribution.cdf,
+                family.distribution.exceedance,
+                family.distribution.log_pdf,
+            )
+        ],
+        (family.distribution.crps, [2.0]),
+        (family.distribution.quantile, [0.3]),
+        (family.distribution.twcrps, [2.0, 1.0]),
+        (family.distribution.mean, []),
+        (family.distribution.std, []),
     ]:
         together = formula(*leading, *parameters)
         assert_array_equal(np.isnan(together), missing)
         assert_array_equal(formula(*leading, *parameters[:, ::-3]), together[::-3])
         assert_array_equal([formula(*leading, *case) for case in parameters.T[:12]], together[:12])
         assert formula(*leading, *parameters[:, :0]).shape == (0,)
-    assert np.isnan(family.twcrps([np.nan, 1], [1, np.nan], *parameters[:, 1])).all()
+    assert np.isnan(family.distribution.twcrps([np.nan, 1], [1, np.nan], *parameters[:, 1])).all()
 
 
 @each_family
@@ -188,26 +209,33 @@ def test_links_outside_the_domain_give_valid_forecasts_in_any_units(family):
     centre, spread = np.array([5.0, -9, 5, 5, np.nan]), np.array([2.0, 2, 0, -1, 1])
     medians = []
     for unit in (1, 3.6):
-        links = centre * unit, spread * unit**family.spread_power, np.full(5, -0.4)
-        parameters, moved = family.from_links(*links)
-        medians.append(family.quantile(0.5, *parameters) / unit)
+        links = centre * unit, spread * unit**family.links.spread_power, np.full(5, -0.4)
+        parameters, moved = family.links.parameters(*links)
+        medians.append(family.distribution.quantile(0.5, *parameters) / unit)
         assert moved.tolist() == [False, family.name in ("ln", "tgev"), True, True, False]
     assert np.isfinite(medians[0]).tolist() == [True, True, True, True, False]
     assert_allclose(*medians, rtol=1e-12)
-    assert family.crps(1.0, *family.from_links(np.zeros(1), np.zeros(1), np.zeros(1))[0]) == 1
+    assert (
+        family.distribution.crps(
+            1.0, *family.links.parameters(np.zeros(1), np.zeros(1), np.zeros(1))[0]
+        )
+        == 1
+    )
 
 
 def test_log_normal_links_are_its_mean_and_variance():
     family = FAMILIES["ln"]
-    parameters, _ = family.from_links(np.array([6.0]), np.array([4.0]), np.zeros(1))
-    assert_allclose([family.mean(*parameters), family.std(*parameters)], [[6], [2]])
+    parameters, _ = family.links.parameters(np.array([6.0]), np.array([4.0]), np.zeros(1))
+    assert_allclose(
+        [family.distribution.mean(*parameters), family.distribution.std(*parameters)], [[6], [2]]
+    )
 
 
 def test_gev_scores_are_infinite_from_shape_two():
     for name in ("gev", "tgev"):
-        assert_array_equal(FAMILIES[name].crps(3.0, 5, 1, [2, 2.5, 3]), np.inf)
+        assert_array_equal(FAMILIES[name].distribution.crps(3.0, 5, 1, [2, 2.5, 3]), np.inf)
 
 
 def test_a_very_wide_log_normal_does_not_overflow():
     expected = float(EXACT["ln"](-400, 40).twcrps(2.0, -np.inf))
-    assert_allclose(FAMILIES["ln"].crps(2.0, -400, 40), expected, rtol=1e-9)
+    assert_allclose(FAMILIES["ln"].distribution.crps(2.0, -400, 40), expected, rtol=1e-9)

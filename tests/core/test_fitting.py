@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 from gridemos.core.fitting import Pools, Regime, Status, Windows, window_means
-from gridemos.core.solver import scratch
-from gridemos.core.solver.large import sample_stride
+from gridemos.core.solver import memory
+from gridemos.core.solver.passes import sample_stride
 from gridemos.errors import InputError
 from tests.core.kernel_support import (
     DAY,
@@ -60,7 +60,7 @@ def test_pools_of_any_size_equal_their_cases_laid_out_as_one_site():
 def test_streaming_a_large_pool_changes_no_bit(monkeypatch, name):
     problem = *gappy_cases(20, 2000), None, Pools.regional(2000)
     held = fit(name, "crps", *problem)
-    monkeypatch.setattr(scratch, "HELD_ROWS", 0)
+    monkeypatch.setattr(memory, "HELD_ROWS", 0)
     assert_same_fits(fit(name, "crps", *problem), held)
     found = np.nanmean(
         scores(name, "crps", held.coefficients.ravel(), *problem[:2]),
@@ -227,7 +227,7 @@ def test_a_search_that_starts_on_a_sample_ends_at_the_minimum_of_all(
     bounds = [(None, None), *[(0, None)] * (groups + 2)]
     polished = minimize(mean_score, found, method="SLSQP", bounds=bounds, tol=1e-12)
     assert polished.fun > held.score[0, 0] - 1e-8
-    monkeypatch.setattr(scratch, "HELD_ROWS", 0)
+    monkeypatch.setattr(memory, "HELD_ROWS", 0)
     assert_same_fits(fit(*problem, groups=groups), held)
 
 

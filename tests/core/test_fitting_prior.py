@@ -16,7 +16,7 @@ from tests.core.kernel_support import (
 
 
 def prior_for(name, strength):
-    values = [0.4, 0.9, 0.6, 0.1, 0.05] if FAMILIES[name].has_shape else [0.4, 0.9, 1.0, 0.8]
+    values = [0.4, 0.9, 0.6, 0.1, 0.05] if FAMILIES[name].links.has_shape else [0.4, 0.9, 1.0, 0.8]
     return Prior(np.full(len(values), strength), np.array([[values]]))
 
 
@@ -44,11 +44,11 @@ def test_strength_counts_as_cases(name, score):
     family, n = FAMILIES[name], 40_000
     rng = np.random.default_rng(0)
     table, rows = np.stack([rng.normal(5, 2, (n, 1)), np.zeros((n, 1))]), ((0,), (1,))
-    truth = np.array([0.5, 0.9, 1.3, 0, 0])[: 4 + family.has_shape]
-    parameters = family.from_links(*links(name, truth, table, rows))[0]
-    observed = family.quantile(rng.random((n, 1)), *parameters)
+    truth = np.array([0.5, 0.9, 1.3, 0, 0])[: 4 + family.links.has_shape]
+    parameters = family.links.parameters(*links(name, truth, table, rows))[0]
+    observed = family.distribution.quantile(rng.random((n, 1)), *parameters)
     plain = fit(name, score, observed, table, rows=rows).coefficients.ravel()
-    for j in (0, 1, 2, 4)[: 3 + family.has_shape]:
+    for j in (0, 1, 2, 4)[: 3 + family.links.has_shape]:
         chosen = np.arange(len(truth)) == j
         # The others are held where they are, the intercept at the mean predictor.
         target = plain + 0.02 * chosen
@@ -110,7 +110,7 @@ def test_shrinkage_follows_a_change_of_units(name, score, given):
     prior = prior_for(name, 10)
 
     def fit_in(factor):
-        units = np.array([factor, 1, factor ** FAMILIES[name].spread_power, 1, 1])
+        units = np.array([factor, 1, factor ** FAMILIES[name].links.spread_power, 1, 1])
         units = units[: len(prior.strength)]
         scaled = Prior(prior.strength, prior.coefficients * units if given else None)
         data = observed * factor, table * [[[factor]], [[factor**2]]]

@@ -26,9 +26,11 @@ def polished(name, score, coefficients, observed, table, rows=None, groups=1):
     """The mean score after SciPy has searched on from these coefficients."""
     family, (centre_rows, spread_rows) = FAMILIES[name], rows or link_rows(name)
     bounds = [(None, None)] * (1 + len(centre_rows))
-    if family.nonnegative_slopes:
+    if family.links.nonnegative_slopes:
         bounds[1 : 1 + groups] = [(0, None)] * groups
-    bounds += [(1e-7, None)] + [(0, None)] * len(spread_rows) + [(-0.5, 0.5)] * family.has_shape
+    bounds += (
+        [(1e-7, None)] + [(0, None)] * len(spread_rows) + [(-0.5, 0.5)] * family.links.has_shape
+    )
 
     def objective(x):
         return min(scores(name, score, x, observed, table, rows).mean(), 1e3)
@@ -77,10 +79,12 @@ def test_fifty_distinct_members():
 @pytest.mark.parametrize(("name", "score"), MODELS)
 def test_known_coefficients_are_recovered(name, score):
     family = FAMILIES[name]
-    truth = [0.6, 0.8, 0.7, 0.3, 0.12][: 4 + family.has_shape]
+    truth = [0.6, 0.8, 0.7, 0.3, 0.12][: 4 + family.links.has_shape]
     _, table = synthetic_cases(100, 500)
     levels = np.random.default_rng(3).random(table.shape[1:])
-    observed = family.quantile(levels, *family.from_links(*links(name, truth, table))[0])
+    observed = family.distribution.quantile(
+        levels, *family.links.parameters(*links(name, truth, table))[0]
+    )
     fits = fit(name, score, observed, table, pools=Pools.regional(500))
     assert fits.status == Status.FITTED
     np.testing.assert_allclose(fits.coefficients.ravel(), truth, rtol=0.08, atol=0.02)
@@ -94,7 +98,9 @@ def test_degenerate_windows_give_valid_fits(name, score):
         assert np.isfinite(fits.coefficients).all(), kind
         assert (fits.coefficients[2] > 0).all(), kind
         assert (fits.coefficients[3] >= 0).all(), kind
-        assert not FAMILIES[name].from_links(*links(name, fits.coefficients, table))[1].any(), kind
+        assert (
+            not FAMILIES[name].links.parameters(*links(name, fits.coefficients, table))[1].any()
+        ), kind
         if (name, score) != ("ln", "log"):
             found = scores(name, score, fits.coefficients, observed, table).mean(0)
             np.testing.assert_allclose(fits.score[0], found, rtol=1e-5, atol=1e-8, err_msg=kind)
@@ -108,7 +114,7 @@ def test_calms_that_press_on_the_edge_of_the_domain_do_not_stall_the_search(name
     fits = fit(name, score, np.maximum(observed - 3, 0), table, groups=3)
     assert np.mean(fits.status == Status.FITTED) > 0.98
     found = links(name, fits.coefficients, table, link_rows(name, 3))
-    assert not FAMILIES[name].from_links(*found)[1].any()
+    assert not FAMILIES[name].links.parameters(*found)[1].any()
 
 
 def test_collinear_members_score_as_one():
@@ -133,7 +139,7 @@ def test_a_change_of_units_scales_the_fit(name, score, factor):
     observed[3] = 0
     plain = fit(name, score, observed, table)
     scaled = fit(name, score, observed * factor, table * [[[factor]], [[factor**2]]])
-    units = np.array([factor, 1, factor ** FAMILIES[name].spread_power, 1, 1])
+    units = np.array([factor, 1, factor ** FAMILIES[name].links.spread_power, 1, 1])
     found = scaled.coefficients / units[: len(plain.coefficients), None, None]
     np.testing.assert_allclose(found, plain.coefficients, rtol=1e-5, atol=1e-6)
 
@@ -144,7 +150,9 @@ def test_data_far_from_zero(name, offset):
     observed, table = synthetic_cases(60, 20)
     far_table, rows = np.stack([table[0] + offset, table[1]]), ((0,), (1,))
     far = fit(name, "crps", observed + offset, far_table, rows=rows)
-    near = fit("gev" if FAMILIES[name].has_shape else "normal", "crps", observed, table, rows=rows)
+    near = fit(
+        "gev" if FAMILIES[name].links.has_shape else "normal", "crps", observed, table, rows=rows
+    )
     assert (far.status == Status.FITTED).all()
     np.testing.assert_allclose(far.score, near.score, rtol=5e-3 if name == "ln" else 1e-7)
 

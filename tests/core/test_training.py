@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gridemos.core.distributions.log_normal import CALM
-from gridemos.core.registry import FAMILIES
+from gridemos.core.problem import CALM
 from gridemos.core.simd.jets import LINKS, Jet
-from gridemos.core.solver.training import Case
+from gridemos.core.solver.terms.lookup import TERMS
+from gridemos.core.solver.terms.training import Case
 from tests.core.kernel_support import MODELS, on_lanes, score_of_links
 
 TRIANGLE = np.tril_indices(3)
 
 
 def terms(name, score, observed, links, dtype=np.float64):
-    training = FAMILIES[name].training[score]
+    training = TERMS[name][score]
 
     def parts(observed, level, *links):
         centre, spread, shape = map(Jet.of_link, LINKS, links)

@@ -6,10 +6,11 @@ from functools import wraps
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gridemos.core.family import Floats, Formula
+Floats = NDArray[np.float64]
+Formula = Callable[..., Floats]
 
-# Long enough to hide the cost of a NumPy call, short enough for temporaries to stay in cache.
-SLAB = 8192
+# Cases a call: enough to hide the cost of a NumPy call, few enough to stay in the cache.
+BATCH = 8192
 
 
 def elementwise(formula: Formula) -> Formula:
@@ -22,16 +23,16 @@ def elementwise(formula: Formula) -> Formula:
     @wraps(formula)
     def broadcasting(*arguments: ArrayLike) -> Floats:
         count = len(arguments)
-        slabs = np.nditer(  # type: ignore[call-overload]
+        batches = np.nditer(  # type: ignore[call-overload]
             [*map(np.asarray, arguments), None],
             flags=["external_loop", "buffered", "zerosize_ok"],
             op_flags=[["readonly"]] * count + [["writeonly", "allocate"]],
             op_dtypes=[np.float64] * (count + 1),
             casting="same_kind",
-            buffersize=SLAB,
+            buffersize=BATCH,
         )
-        with slabs, np.errstate(all="ignore"):
-            for *strided, output in slabs:
+        with batches, np.errstate(all="ignore"):
+            for *strided, output in batches:
                 # Not the flag "contig": in older NumPy it leaves a cast scalar's buffer unfilled.
                 inputs = [np.ascontiguousarray(values) for values in strided]
                 missing = np.isnan(inputs[0])
@@ -39,7 +40,7 @@ def elementwise(formula: Formula) -> Formula:
                     missing |= np.isnan(values)
                 output[...] = np.nan
                 patch(output, ~missing, formula, *inputs)
-            return slabs.operands[-1]
+            return batches.operands[-1]
 
     return broadcasting
 

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridemos.core.counter_random import Keys, uniform
-from gridemos.core.family import Floats
+from gridemos.core.distributions.elementwise import Floats
 
 Counts = NDArray[np.intp]
 #: Gives its argument with NaN for what cannot be a member, infinities included.
 Mask = Callable[[NDArray], NDArray]
 
 # Members sorted at a time: few enough for the temporaries to stay in cache.
-_SLAB = 2**16
+_BATCH = 2**16
 # A position this close to a member's is that member's, so that 1 / (M + 1) gives the lowest.
 _POSITION_TOLERANCE = 1e-9
 
@@ -191,11 +191,11 @@ def _part(array: NDArray, slab: tuple[slice, ...]) -> NDArray:
 
 
 def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Regions of about `_SLAB` values that leave the last axis whole."""
+    """Regions of about `_BATCH` values that leave the last axis whole."""
     if len(shape) == 1:
         yield ()
         return
-    step = _SLAB // int(np.prod(shape[1:]))
+    step = _BATCH // int(np.prod(shape[1:]))
     for start in range(0, shape[0], max(step, 1)):
         head = slice(start, start + max(step, 1)) if shape[0] > 1 else slice(None)
         for rest in [()] if step else _slabs(shape[1:]):

@@ -4,23 +4,22 @@ location = a + Σ b m, scale = c + d m, and the shape ξ is constant. A positive
 upper tail, the opposite of SciPy's sign. Below, t = (1 + ξ (x − location) / scale)^(−1/ξ).
 """
 
+import math
+
 import numpy as np
 from scipy.special import gamma
 
 from gridemos.core.distributions import gev_integrals
-from gridemos.core.distributions.elementwise import elementwise, patch
-from gridemos.core.family import Family, Floats, Parameter
-from gridemos.core.links import Linked, positive_scale
-from gridemos.core.simd import jets
-from gridemos.core.simd.jets import Jet
-from gridemos.core.solver import gumbel
-from gridemos.core.solver.training import Case, Training
+from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution, Parameter
+from gridemos.core.distributions.elementwise import Floats, elementwise, patch
+from gridemos.core.family import Family
+from gridemos.core.links import Linked, Links, Shape, positive_scale
 
 # Nearer to zero than this, the closed forms of the moments cancel.
 _SMALL_SHAPE = 0.01
 
 
-def from_links(centre: Floats, spread: Floats, shape: Floats) -> Linked:
+def to_parameters(centre: Floats, spread: Floats, shape: Floats) -> Linked:
     """The links are the parameters."""
     scale, moved = positive_scale(centre, spread, 1)
     return (centre, scale, shape), moved
@@ -77,7 +76,7 @@ def std(location: Floats, scale: Floats, shape: Floats) -> Floats:
 
 @elementwise
 def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
-    """The CRPS of Friederichs and Thorarinsdottir (2012), summed as `extremes` describes."""
+    """The CRPS of Friederichs and Thorarinsdottir (2012), summed as `gev_integrals` describes."""
     start = np.full_like(scale, -np.inf)
     return gev_integrals.upper_score(observed - location, start, scale, *_uncut(shape))
 
@@ -86,63 +85,36 @@ def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Fl
 def twcrps(
     observed: Floats, threshold: Floats, location: Floats, scale: Floats, shape: Floats
 ) -> Floats:
-    """The CRPS integral above the threshold, summed as `extremes` describes."""
+    """The CRPS integral above the threshold, summed as `gev_integrals` describes."""
     return gev_integrals.upper_score(
         observed - location, threshold - location, scale, *_uncut(shape)
     )
 
 
-def _training_crps(case: Case) -> Jet:
-    """scale (z + 2 ∫ (1 − F) above z − E max(X, X′)), in standardised values."""
-    areas, larger_of_two = case.prepared
-    z = gumbel.standardised(case.observed, case)
-    u, _ = gumbel.variate(z, case.shape)
-    score = case.spread * (z + 2.0 * areas.above(z, u) - larger_of_two)
-    return jets.infinite_unless(case.shape.value < 1.0, score)
-
-
-def _prepare_crps(shape: Jet) -> tuple[gumbel.TailAreas, Jet]:
-    areas = gumbel.TailAreas(shape)
-    edge = areas.edges[1]
-    return areas, edge + areas.above(edge, gumbel.variate(edge, shape)[0], 2)
-
-
-def _training_log_score(case: Case) -> Jet:
-    return gumbel.log_score(case.observed, case)
-
-
-FAMILY = Family(
-    name="gev",
-    long_name="generalised extreme value",
-    parameters=(
-        Parameter("location", "location", has_units=True),
-        Parameter("scale", "scale", has_units=True, positive=True),
-        Parameter("shape", "shape", has_units=False),
-    ),
-    for_nonnegative=True,
-    default_score="log",
+LINKS = Links(
+    to_parameters,
     spread_statistic="mean",
     spread_power=1,
-    has_shape=True,
+    shape=Shape("shape", "shape", bounds=(-0.5, 0.5)),
     nonnegative_slopes=False,
-    from_links=from_links,
+    scale_per_deviation=math.sqrt(6) / math.pi,  # of the Gumbel distribution
+)
+DISTRIBUTION = Distribution(
+    (LOCATION, SCALE, Parameter("shape", "shape", has_units=False)),
     cdf=cdf,
-    exceedance=exceedance,
     log_pdf=log_pdf,
     quantile=quantile,
+    exceedance=exceedance,
     mean=mean,
     std=std,
     crps=crps,
     twcrps=twcrps,
-    training={
-        "crps": Training(
-            _training_crps,
-            shifts=True,
-            scale_per_deviation=gumbel.SCALE_PER_DEVIATION,
-            prepare=_prepare_crps,
-        ),
-        "log": Training(
-            _training_log_score, shifts=True, scale_per_deviation=gumbel.SCALE_PER_DEVIATION
-        ),
-    },
+)
+FAMILY = Family(
+    "gev",
+    "generalised extreme value",
+    DISTRIBUTION,
+    LINKS,
+    for_nonnegative=True,
+    default_score="log",
 )

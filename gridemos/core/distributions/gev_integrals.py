@@ -20,8 +20,7 @@ from math import factorial
 import numpy as np
 from scipy.special import exprel
 
-from gridemos.core.distributions.elementwise import gauss_legendre, only
-from gridemos.core.family import Floats
+from gridemos.core.distributions.elementwise import Floats, gauss_legendre, only
 
 # A smaller shape changes no result in double precision, and may be divided by.
 _TINY_SHAPE = 1e-100

@@ -7,18 +7,14 @@ w = (log x − μ) / σ, m = exp(μ + σ² / 2) is the mean, and Q = 1 − Φ.
 import numpy as np
 from scipy.special import erf, erfcx, log_ndtr, ndtr, ndtri
 
-from gridemos.core.distributions.elementwise import elementwise, gauss_legendre, only, patch
+from gridemos.core.distributions.distribution import Distribution, Parameter
+from gridemos.core.distributions.elementwise import Floats, elementwise, gauss_legendre, only, patch
 from gridemos.core.distributions.standard_normal import LOG_ROOT_2PI, ROOT_2, density
-from gridemos.core.family import Family, Floats, Parameter
-from gridemos.core.links import Linked, positive_scale
-from gridemos.core.simd import jets, lanes, special
-from gridemos.core.simd.jets import Jet
-from gridemos.core.solver.training import Case, Training
+from gridemos.core.family import Family
+from gridemos.core.links import Linked, Links, positive_scale
 
 #: A mean that is not positive becomes this share of the standard deviation.
 MEAN_FLOOR = 0.01
-#: In training by the log score, an observation below this share of the window's mean is a calm.
-CALM = 0.01
 
 # Below this σ the terms of the CRPS cancel. Above the other, m overflows before its product does.
 _NARROW = 1e-4
@@ -28,7 +24,7 @@ _NODES, _WEIGHTS = gauss_legendre(10)
 _ANGLES = _NODES * np.pi / 4
 
 
-def from_links(centre: Floats, spread: Floats, shape: Floats) -> Linked:
+def to_parameters(centre: Floats, spread: Floats, shape: Floats) -> Linked:
     """σ² = log(1 + variance / mean²) and μ = log(mean) − σ² / 2."""
     deviation, moved = positive_scale(centre, spread, 2)
     too_low = centre <= 0
@@ -137,88 +133,24 @@ def _climb(observed: Floats, start: Floats, w: Floats, meanlog: Floats, sdlog: F
     return primitive(observed, _standardise(observed, meanlog, sdlog)) - primitive(start, w)
 
 
-def _sdlog(case: Case) -> Jet:
-    inverse = jets.reciprocal(case.centre)
-    return jets.sqrt(jets.log1p(case.spread * (inverse * inverse)))
-
-
-def _training_crps(case: Case) -> Jet:
-    """The formula of `crps`, differentiated in m and t = σ². It uses x φ(w) = m φ(w − σ).
-
-    The chain rule from t to the links is written out, which takes half the work of `jets`.
-    """
-    x, m, variance = case.observed, case.centre.value, case.spread.value
-    per_m = 1.0 / m
-    relative = variance * (per_m * per_m)
-    t = special.log1p(relative)
-    sigma = lanes.sqrt(t)
-    per_sigma = sigma * (1.0 / t)  # the division need not wait for the root
-    ratio = lanes.maximum(x * per_m, 1e-30)
-    w = special.log(ratio) * per_sigma + 0.5 * sigma
-    shifted = w - sigma
-    at_w = special.density(w)
-    at_shifted = at_w * ratio
-    at_half = (0.5 / special.ROOT_PI) / lanes.sqrt(lanes.sqrt(relative + 1.0))  # φ(σ / √2) / √2
-    half_tail = at_half * special.mills(sigma, 1 / special.ROOT_2, special.ROOT_2)
-    by_m = 2.0 * (half_tail - special.upper_tail(-shifted, at_shifted))
-    value = x * (1.0 - 2.0 * special.upper_tail(w, at_w)) + m * by_m
-
-    reach, bend = m * per_sigma, at_shifted * per_sigma
-    by_t = reach * (at_shifted - at_half)
-    by_m_t = per_sigma * (bend * w - at_half)
-    by_t_t = (reach * (bend * w * shifted + 0.5 * sigma * at_half) - by_t * per_sigma) * per_sigma
-    by_t_t = 0.5 * by_t_t
-
-    t_v = 1.0 / (m * m + variance)
-    share = variance * t_v
-    t_m = -2.0 * share * per_m
-    mixed = by_m_t + by_t_t * t_m
-    by_m_m = per_m * (2.0 * bend + by_t * t_m * (2.0 * share - 3.0)) + t_m * (by_m_t + mixed)
-    by_v = by_t * t_v
-    score = jets.chain(
-        (case.centre, case.spread),
-        value,
-        (by_m + by_t * t_m, by_v),
-        (by_m_m, t_v * (mixed - 2.0 * m * by_v), t_v * (by_t_t * t_v - by_v)),
-    )
-    return jets.infinite_unless(m > 0.0, score)
-
-
-def _training_log_score(case: Case) -> Jet:
-    """The density is zero at zero, so a calm scores the mean density below the calm limit."""
-    limit = CALM * case.level
-    sdlog = _sdlog(case)
-    log_x = special.log(lanes.maximum(case.observed, limit))
-    w = (-jets.log(case.centre) + log_x) / sdlog + 0.5 * sdlog
-    measured = jets.log(sdlog) + 0.5 * (w * w + special.LOG_2PI)
-    score = jets.where(case.observed < limit, -jets.log_normal_mass(w), measured) + log_x
-    return jets.infinite_unless(case.centre.value > 0.0, score)
-
-
-FAMILY = Family(
-    name="ln",
-    long_name="log-normal",
-    parameters=(
+DISTRIBUTION = Distribution(
+    (
         Parameter("meanlog", "mean of the logarithm", has_units=False),
         Parameter("sdlog", "standard deviation of the logarithm", has_units=False, positive=True),
     ),
-    for_nonnegative=True,
-    default_score="crps",
-    spread_statistic="variance",
-    spread_power=2,
-    has_shape=False,
-    nonnegative_slopes=True,
-    from_links=from_links,
     cdf=cdf,
-    exceedance=exceedance,
     log_pdf=log_pdf,
     quantile=quantile,
+    exceedance=exceedance,
     mean=mean,
     std=std,
     crps=crps,
     twcrps=twcrps,
-    training={
-        "crps": Training(_training_crps, positive_centre=True),
-        "log": Training(_training_log_score, positive_centre=True),
-    },
+)
+FAMILY = Family(
+    "ln",
+    "log-normal",
+    DISTRIBUTION,
+    Links(to_parameters, positive_centre=True),
+    for_nonnegative=True,
 )

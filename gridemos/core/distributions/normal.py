@@ -6,7 +6,8 @@ location = a + Σ b m and scale² = c + d S². Below, z = (x − location) / sca
 import numpy as np
 from scipy.special import erf, ndtr, ndtri
 
-from gridemos.core.distributions.elementwise import elementwise
+from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution
+from gridemos.core.distributions.elementwise import Floats, elementwise
 from gridemos.core.distributions.standard_normal import (
     LOG_ROOT_2PI,
     ROOT_2,
@@ -14,11 +15,8 @@ from gridemos.core.distributions.standard_normal import (
     density,
     upper_score,
 )
-from gridemos.core.family import Family, Floats, Parameter
-from gridemos.core.links import location_and_variance
-from gridemos.core.simd import jets, special
-from gridemos.core.simd.jets import Jet
-from gridemos.core.solver.training import Case, Training
+from gridemos.core.family import Family
+from gridemos.core.links import Links, location_and_variance
 
 
 @elementwise
@@ -71,49 +69,17 @@ def twcrps(observed: Floats, threshold: Floats, location: Floats, scale: Floats)
     return upper_score(observed - location, threshold - location, scale, np.ones_like(scale))
 
 
-def _training_crps(case: Case) -> Jet:
-    scale = jets.sqrt(case.spread)
-    inverse = 1.0 / scale.value
-    z = (case.observed - case.centre.value) * inverse
-    height = special.density(z)
-    sign = 1.0 - 2.0 * special.upper_tail(z, height)
-    by_scale = 2.0 * height - 1 / special.ROOT_PI
-    bend = 2.0 * height * inverse
-    value = scale.value * (z * sign + by_scale)
-    return jets.chain(
-        (case.centre, scale), value, (-sign, by_scale), (bend, bend * z, bend * z * z)
-    )
-
-
-def _training_log_score(case: Case) -> Jet:
-    error = case.centre - case.observed
-    return 0.5 * (jets.log(case.spread) + error * error / case.spread + special.LOG_2PI)
-
-
-FAMILY = Family(
-    name="normal",
-    long_name="normal",
-    parameters=(
-        Parameter("location", "location", has_units=True),
-        Parameter("scale", "scale", has_units=True, positive=True),
-    ),
-    for_nonnegative=False,
-    default_score="crps",
-    spread_statistic="variance",
-    spread_power=2,
-    has_shape=False,
-    nonnegative_slopes=True,
-    from_links=location_and_variance,
+DISTRIBUTION = Distribution(
+    (LOCATION, SCALE),
     cdf=cdf,
-    exceedance=exceedance,
     log_pdf=log_pdf,
     quantile=quantile,
+    exceedance=exceedance,
     mean=mean,
     std=std,
     crps=crps,
     twcrps=twcrps,
-    training={
-        "crps": Training(_training_crps, shifts=True),
-        "log": Training(_training_log_score, shifts=True),
-    },
+)
+FAMILY = Family(
+    "normal", "normal", DISTRIBUTION, Links(location_and_variance), for_nonnegative=False
 )

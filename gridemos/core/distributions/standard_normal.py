@@ -6,8 +6,7 @@
 import numpy as np
 from scipy.special import erfcx, ndtr
 
-from gridemos.core.distributions.elementwise import only, patch
-from gridemos.core.family import Floats
+from gridemos.core.distributions.elementwise import Floats, only, patch
 
 ROOT_2 = np.sqrt(2.0)
 ROOT_PI = np.sqrt(np.pi)

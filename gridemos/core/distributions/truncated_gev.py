@@ -4,32 +4,28 @@ The links and parameters are those of the GEV. With G its CDF, F = (G(x) − G(0
 from zero up. Parameters that leave G no mass above zero give NaN.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
-from gridemos.core.distributions import gev_integrals
-from gridemos.core.distributions.elementwise import elementwise, patch
-from gridemos.core.family import Family, Floats, Parameter
+from gridemos.core.distributions import gev, gev_integrals
+from gridemos.core.distributions.distribution import Distribution
+from gridemos.core.distributions.elementwise import Floats, elementwise, patch
+from gridemos.core.family import Family
 from gridemos.core.links import Linked, positive_scale
-from gridemos.core.simd import jets, lanes
-from gridemos.core.simd.jets import Jet
-from gridemos.core.solver import gumbel
-from gridemos.core.solver.training import Case, Training
 
 #: A GEV that ends at or below zero is moved up, until this share of the way from its location to
 #: its upper end lies above zero.
 REACH_FLOOR = 0.01
-#: Training keeps about this much of each case's GEV above zero. Calms would leave it none.
-LEAST_MASS = 1e-3
 
 # G(0) = exp(−t₀) is zero in double precision from here on.
 _NOTHING_CUT = np.log(700.0)
 
 
 class _Cut(NamedTuple):
-    """The distribution in the terms of `extremes`, measured from ``origin``."""
+    """The distribution in the terms of `gev_integrals`, measured from ``origin``."""
 
     origin: Floats
     scale: Floats
@@ -50,7 +46,7 @@ def _cut(location: Floats, scale: Floats, shape: Floats) -> _Cut:
     )
 
 
-def from_links(centre: Floats, spread: Floats, shape: Floats) -> Linked:
+def to_parameters(centre: Floats, spread: Floats, shape: Floats) -> Linked:
     """The links are the parameters, unless they leave no mass above zero."""
     scale, moved = positive_scale(centre, spread, 1)
     empty = (shape < 0) & (scale - shape * centre <= 0)
@@ -118,7 +114,7 @@ def quantile(probability: Floats, location: Floats, scale: Floats, shape: Floats
 
 @elementwise
 def mean(location: Floats, scale: Floats, shape: Floats) -> Floats:
-    """∫ x dF, summed as `extremes` describes, and ∞ for shapes from 1 up."""
+    """∫ x dF, summed as `gev_integrals` describes, and ∞ for shapes from 1 up."""
     cut = _cut(location, scale, shape)
     return cut.origin + cut.scale * gev_integrals.standard_moment(1, shape, cut.rate, cut.log_t0)
 
@@ -134,7 +130,7 @@ def std(location: Floats, scale: Floats, shape: Floats) -> Floats:
 def twcrps(
     observed: Floats, threshold: Floats, location: Floats, scale: Floats, shape: Floats
 ) -> Floats:
-    """The CRPS integral above the threshold, summed as `extremes` describes."""
+    """The CRPS integral above the threshold, summed as `gev_integrals` describes."""
     origin, *rest = _cut(location, scale, shape)
     above_zero = gev_integrals.upper_score(
         observed - origin, np.maximum(threshold, 0) - origin, *rest
@@ -147,67 +143,22 @@ def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Fl
     return twcrps(observed, -np.inf, location, scale, shape)
 
 
-def _mass_above_zero(case: Case) -> Jet:
-    return gumbel.exceedance(gumbel.variate(gumbel.standardised(0.0, case), case.shape)[0])
-
-
-def _keep_mass(case: Case) -> Jet:
-    return jets.cushion(jets.log(_mass_above_zero(case)), float(np.log(LEAST_MASS)), 30.0)
-
-
-def _training_crps(case: Case) -> Jet:
-    """|x| − 2 ∫ S from zero to x + ∫ S² above zero, where S = (1 − G) / (1 − G(0))."""
-    areas, mass = case.prepared, _mass_above_zero(case)
-    z = gumbel.standardised(lanes.maximum(case.observed, 0.0), case)
-    zero = gumbel.standardised(0.0, case)
-    (u, _), (u_zero, _) = gumbel.variate(z, case.shape), gumbel.variate(zero, case.shape)
-    whole, inverse = areas.above(zero, u_zero), jets.reciprocal(mass)
-    squared = 2.0 * whole - areas.above(zero, u_zero, 2)
-    score = case.spread * inverse * (2.0 * (areas.above(z, u) - whole) + squared * inverse)
-    # With less mass above zero than this, the two terms of ``squared`` cancel.
-    sound = (mass.value > lanes.by_precision(2e-2, 1e-5)) & (case.shape.value < 1.0)
-    return jets.infinite_unless(sound, score + abs(case.observed))
-
-
-def _training_log_score(case: Case) -> Jet:
-    """An observation below zero counts as zero."""
-    mass = _mass_above_zero(case)
-    score = gumbel.log_score(lanes.maximum(case.observed, 0.0), case) + jets.log(mass)
-    return jets.infinite_unless(mass.value > 1e-9, score)
-
-
-FAMILY = Family(
-    name="tgev",
-    long_name="truncated generalised extreme value",
-    parameters=(
-        Parameter("location", "location", has_units=True),
-        Parameter("scale", "scale", has_units=True, positive=True),
-        Parameter("shape", "shape", has_units=False),
-    ),
-    for_nonnegative=True,
-    default_score="log",
-    spread_statistic="mean",
-    spread_power=1,
-    has_shape=True,
-    nonnegative_slopes=False,
-    from_links=from_links,
+DISTRIBUTION = Distribution(
+    gev.DISTRIBUTION.parameters,
     cdf=cdf,
-    exceedance=exceedance,
     log_pdf=log_pdf,
     quantile=quantile,
+    exceedance=exceedance,
     mean=mean,
     std=std,
     crps=crps,
     twcrps=twcrps,
-    training={
-        "crps": Training(
-            _training_crps,
-            scale_per_deviation=gumbel.SCALE_PER_DEVIATION,
-            cushion=_keep_mass,
-            prepare=gumbel.TailAreas,
-        ),
-        "log": Training(
-            _training_log_score, scale_per_deviation=gumbel.SCALE_PER_DEVIATION, cushion=_keep_mass
-        ),
-    },
+)
+FAMILY = Family(
+    "tgev",
+    "truncated generalised extreme value",
+    DISTRIBUTION,
+    replace(gev.LINKS, to_parameters=to_parameters),
+    for_nonnegative=True,
+    default_score="log",
 )

@@ -10,7 +10,8 @@ u = x / scale and the cumulative hazard H(u) = −log(Q(α + u) / Q(α)), which 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from gridemos.core.distributions.elementwise import elementwise, patch
+from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution
+from gridemos.core.distributions.elementwise import Floats, elementwise, patch
 from gridemos.core.distributions.standard_normal import (
     LOG_ROOT_2PI,
     ROOT_2,
@@ -21,11 +22,8 @@ from gridemos.core.distributions.standard_normal import (
     tail_integrals,
     upper_score,
 )
-from gridemos.core.family import Family, Floats, Parameter
-from gridemos.core.links import location_and_variance
-from gridemos.core.simd import jets, lanes, special
-from gridemos.core.simd.jets import Jet
-from gridemos.core.solver.training import Case, Training
+from gridemos.core.family import Family
+from gridemos.core.links import Links, location_and_variance
 
 _FAR_CUT = 5.0
 # Below this, u (1 + |α|) is so small that a difference of two tails loses digits.
@@ -202,76 +200,18 @@ class _SharedTerms:
         return score - np.clip(self._observed, threshold, 0) if threshold < 0 else score
 
 
-def _training_crps(case: Case) -> Jet:
-    """scale G(z, r), with r = location / scale and G = z + 2 excess − pair.
-
-    excess = (φ(z) − z Q(z)) / Φ(r), pair = Φ(√2 r) / (√π Φ(r)²) and rate = φ(r) / Φ(r).
-    The derivatives h of G / 2 spare many a factor of two.
-    """
-    scale = lanes.sqrt(case.spread.value)
-    inverse = 1.0 / scale
-    observed = lanes.maximum(case.observed, 0.0)
-    r, z = case.centre.value * inverse, (observed - case.centre.value) * inverse
-    lift, mass, at_cut = special.lifted_mass(r)
-    per_mass = 1.0 / mass
-    rate = at_cut * per_mass
-    height = special.exp(z * z - lift, -0.5, 1 / special.ROOT_2PI) * per_mass
-    beyond = height * special.mills(abs(z))
-    tail = lanes.where(z < 0.0, per_mass - beyond, beyond)
-    excess = height - z * tail
-    pair = rate * rate * special.mills(abs(r), special.ROOT_2, special.ROOT_2)
-    pair = lanes.where(r < 0.0, pair, per_mass * per_mass / special.ROOT_PI - pair)
-
-    gap = rate - pair
-    rest = excess + gap
-    half = 0.5 * (z - pair) + excess
-    h_z, h_r, h_zr = 0.5 - tail, -rate * rest, rate * tail
-    h_rr = rate * ((r + rate) * (rest + rate) + rate * (rest + gap))
-    along_z, along_r = z * height + r * h_zr, z * h_zr + r * h_rr
-    by_variance = inverse * (half - z * h_z - r * h_r)
-    per_variance = inverse * inverse
-    return jets.chain(
-        (case.centre, case.spread),
-        scale * (half + half) + (observed - case.observed),
-        (2.0 * (h_r - h_z), by_variance),
-        (
-            2.0 * inverse * ((height - h_zr) + (h_rr - h_zr)),
-            per_variance * (along_z - along_r),
-            0.5 * per_variance * (inverse * (z * along_z + r * along_r) - by_variance),
-        ),
-    )
-
-
-def _training_log_score(case: Case) -> Jet:
-    """An observation below zero counts as zero."""
-    inverse = jets.reciprocal(jets.sqrt(case.spread))
-    z = (case.centre - lanes.maximum(case.observed, 0.0)) * inverse
-    whole = 0.5 * (jets.log(case.spread) + z * z + special.LOG_2PI)
-    return whole + jets.log_normal_mass(case.centre * inverse)
-
-
-FAMILY = Family(
-    name="tn",
-    long_name="truncated normal",
-    parameters=(
-        Parameter("location", "location", has_units=True),
-        Parameter("scale", "scale", has_units=True, positive=True),
-    ),
-    for_nonnegative=True,
-    default_score="crps",
-    spread_statistic="variance",
-    spread_power=2,
-    has_shape=False,
-    nonnegative_slopes=True,
-    from_links=location_and_variance,
+DISTRIBUTION = Distribution(
+    (LOCATION, SCALE),
     cdf=cdf,
-    exceedance=exceedance,
     log_pdf=log_pdf,
     quantile=quantile,
+    exceedance=exceedance,
     mean=mean,
     std=std,
     crps=crps,
     twcrps=twcrps,
     shared_terms=_SharedTerms,
-    training={"crps": Training(_training_crps), "log": Training(_training_log_score)},
+)
+FAMILY = Family(
+    "tn", "truncated normal", DISTRIBUTION, Links(location_and_variance), for_nonnegative=True
 )

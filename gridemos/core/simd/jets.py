@@ -101,7 +101,7 @@ def infinite_unless(condition: Lanes, x: Jet) -> Jet:
     return Jet(lanes.where(condition, x.value, math.inf), x.gradient, x.hessian)
 
 
-def cushion(x: Jet, edge: float, stiffness: float) -> Jet:
+def barrier(x: Jet, edge: float, stiffness: float) -> Jet:
     """A steep rise below the edge, along which a search can slide where a wall would stop it."""
     depth = lanes.maximum(edge - x.value, 0.0)
     bend = lanes.where(depth > 0.0, stiffness, 0.0)

@@ -14,11 +14,11 @@ from typing import Any
 
 from llvmlite import ir
 
-from gridemos.core.solver.layout import WIDTH
-
+#: The number of lanes.
+WIDTH = 16
 SINGLE = ir.VectorType(ir.FloatType(), WIDTH)
 DOUBLE = ir.VectorType(ir.DoubleType(), WIDTH)
-#: Single precision, with two cases a lane. Their instructions alternate and hide each other's wait.
+#: Single precision, with two cases a lane. Their instructions overlap in the processor.
 PAIRED = ir.VectorType(ir.FloatType(), 2 * WIDTH)
 _INT = ir.IntType(64)
 
@@ -78,7 +78,7 @@ class Lanes:
     """Sixteen floats, or sixteen truth values."""
 
     __array_ufunc__ = None
-    #: Kept for a product, so that a sum fuses with it here and not at the optimiser's whim.
+    #: Kept for a product, so that a sum fuses with it here and not wherever the optimiser chooses.
     _factors: tuple["Lanes", "Lanes"] | None = None
 
     def __init__(self, raw: ir.Value) -> None:

@@ -7,25 +7,35 @@ problem goes, and every step that it takes, depends on its own cases alone.
 import math
 from typing import Any
 
-from gridemos.core.solver import layout
-from gridemos.core.solver.calls import run_routine, set_origin
+from gridemos.core.problem import Fits, Job, Status
 from gridemos.core.solver.gather import gather, inlined, survey
-from gridemos.core.solver.job import Fits, Job, Status
-from gridemos.core.solver.large import sample_stride, sweep_large, sweep_sample
-from gridemos.core.solver.layout import SCALARS, VECTORS, WEIGHT, WIDTH, Routine, Start
-from gridemos.core.solver.scratch import (
+from gridemos.core.solver.memory import (
     BEGINS,
+    FIRST_VECTOR,
     LANE_CASES,
     LARGE,
     POOL,
+    SCALARS,
     SPLIT,
     STAGE,
+    TOGETHER,
+    VECTORS,
+    WEIGHT,
+    WIDTH,
     WINDOW,
+    Routine,
     Scratch,
+    Start,
+)
+from gridemos.core.solver.passes import (
+    run_routine,
+    sample_stride,
+    sweep,
+    sweep_sample,
 )
 
-# The slowest lane holds up the others, so most problems get a short search, and those that need
-# more meet again. Each stage has a start, and the most passes in single and in double precision.
+# The slowest lane holds up the others, so all problems get a short search, and those that need more
+# are regrouped. Each stage has a start, and a limit of passes in single and in double precision.
 _QUICK, _RESUME, _PERSIST, _MIRROR, _FLAT, _DONE = range(6)
 _STARTS = tuple(
     int(start)
@@ -39,7 +49,6 @@ _USED, _CASES, _GIVEN, _FEW, _OBJECTIVE, _SCORE, _CONVERGED, _DOUBTFUL = map(
     SCALARS.index, ("used", "cases", "given", "few", "objective", "score", "converged", "doubtful")
 )
 _BEST, _VALUE = map(SCALARS.index, ("best", "value"))
-_VECTORS = len(SCALARS)
 _PRIOR, _COEFFICIENTS = map(VECTORS.index, ("prior", "coefficients"))
 
 
@@ -52,7 +61,7 @@ def fit_all(fields: tuple, scratch: Scratch, fits: Fits) -> None:
         queued, window, pool = _enqueue(queue, window, pool, n_windows, n_pools)
         for turn in range(2 * _DONE):
             large, stage, filled = turn // _DONE, turn % _DONE, 0
-            scratch.arguments[layout.TOGETHER] = large
+            scratch.arguments[TOGETHER] = large
             for place in range(queued):
                 if queue[place, STAGE] == stage and queue[place, LARGE] == large:
                     filled += _admit(job, scratch, fits, place, filled)
@@ -109,11 +118,11 @@ def _admit(job: Job, scratch: Scratch, fits: Fits, place: int, lane: int) -> boo
         memory[_BEST, each] = scratch.objectives[place] if entry[STAGE] == _MIRROR else math.inf
         if job.prior.size:
             for j in range(size):
-                memory[_VECTORS + _PRIOR * size + j, each] = job.prior[window, pool, j]
+                memory[FIRST_VECTOR + _PRIOR * size + j, each] = job.prior[window, pool, j]
         if entry[STAGE] != _QUICK:
             for j in range(size):
                 found = fits.coefficients[j, window, pool]
-                memory[_VECTORS + _COEFFICIENTS * size + j, each] = found
+                memory[FIRST_VECTOR + _COEFFICIENTS * size + j, each] = found
     return True
 
 
@@ -149,7 +158,7 @@ def _give_up(job: Job, fits: Fits, window: int, pool: int, status: Status) -> No
 
 @inlined
 def _search(job: Job, scratch: Scratch, fits: Fits, filled: int, stage: int) -> None:
-    large, cases = scratch.arguments[layout.TOGETHER], scratch.cases
+    large, cases = scratch.arguments[TOGETHER], scratch.cases
     rows = 0
     for lane in range(filled):
         rows = max(rows, scratch.counts[lane])
@@ -161,9 +170,9 @@ def _search(job: Job, scratch: Scratch, fits: Fits, filled: int, stage: int) -> 
                 cases[index, WEIGHT, lane] = 0.0
 
     size = len(fits.coefficients)
-    _sweep(job, scratch, Routine.MEASURE.value, rows, size)
+    sweep(job, scratch, Routine.MEASURE.value, rows, size)
     run_routine(scratch, Routine.SCALE.value, 0)
-    _sweep(job, scratch, Routine.STANDARDISE.value, rows, size)
+    sweep(job, scratch, Routine.STANDARDISE.value, rows, size)
     # Most of the way can be found on a sample, unless the cases bound the support.
     sampled = large != 0 and stage == _QUICK and job.fixed_support and sample_stride(rows) > 0
     if sampled:
@@ -173,36 +182,23 @@ def _search(job: Job, scratch: Scratch, fits: Fits, filled: int, stage: int) -> 
     while phase <= _FINE:
         fine = int(phase == _FINE)
         going = run_routine(scratch, Routine.BEGIN.value, fine)
-        # A large problem holds up no other.
+        # A large problem has all lanes to itself, so it gets the long search at once.
         for _ in range(_PASSES[_PERSIST if large else stage][fine]):
             if not going:
                 break
             if phase == _SAMPLED:
                 sweep_sample(scratch, Routine.EVALUATE_COARSE.value)
             else:
-                _sweep(job, scratch, Routine.EVALUATE_COARSE.value + fine, rows, size)
+                sweep(job, scratch, Routine.EVALUATE_COARSE.value + fine, rows, size)
             going = run_routine(scratch, Routine.STEP_COARSE.value + fine, 0)
         if not fine:
             run_routine(scratch, Routine.END_COARSE.value, 0)
         if phase == _COARSE and sampled and not math.isfinite(scratch.memory[_VALUE, 0]):
-            sampled = False  # what suits the sample is impossible for another case
+            sampled = False  # the sample's fit gives another case an infinite score
             run_routine(scratch, Routine.START.value, _STARTS[stage])
         else:
             phase += 1
     run_routine(scratch, Routine.FINISH.value, 0)
-
-
-@inlined
-def _sweep(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> None:
-    """Run a routine over all cases."""
-    arguments = scratch.arguments
-    if arguments[layout.TOGETHER]:
-        sweep_large(job, scratch, routine, count, size)
-    else:
-        arguments[layout.FIRST], arguments[layout.STOP], arguments[layout.CONTINUED] = 0, count, 0
-        if routine == Routine.MEASURE.value:
-            set_origin(scratch, size)
-        run_routine(scratch, routine, 0)
 
 
 @inlined
@@ -214,7 +210,7 @@ def _record(job: Job, scratch: Scratch, fits: Fits, lane: int, stage: int) -> No
     objective, converged = memory[_OBJECTIVE, lane], memory[_CONVERGED, lane] > 0.0
     check = objective + memory[_SCORE, lane]
     for j in range(size):
-        check += memory[_VECTORS + _COEFFICIENTS * size + j, lane]
+        check += memory[FIRST_VECTOR + _COEFFICIENTS * size + j, lane]
     if stage == _QUICK:
         scratch.objectives[place] = math.inf
     # Another start must win by more than rounding, or a change of units could change the winner.
@@ -225,7 +221,9 @@ def _record(job: Job, scratch: Scratch, fits: Fits, lane: int, stage: int) -> No
     if improved:
         scratch.objectives[place] = objective
         for j in range(size):
-            fits.coefficients[j, window, pool] = memory[_VECTORS + _COEFFICIENTS * size + j, lane]
+            fits.coefficients[j, window, pool] = memory[
+                FIRST_VECTOR + _COEFFICIENTS * size + j, lane
+            ]
         fits.score[window, pool] = memory[_SCORE, lane]
         fitted = Status.FITTED.value if entry[SPLIT] else Status.FITTED_ON_BOTH_REGIMES.value
         fits.status[window, pool] = fitted if converged else Status.NOT_CONVERGED.value

@@ -1,4 +1,4 @@
-"""Find the usable cases of one window and pool, and copy them into lanes.
+"""Go through the usable cases of a window: count them, copy them into lanes, or average them.
 
 Unsigned indices spare every access a test for negative ones.
 """
@@ -7,14 +7,21 @@ import math
 
 from numba import float64, int64, uint64
 from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from gridemos.core.compile import OPTIONS
-from gridemos.core.solver.job import Job
-from gridemos.core.solver.layout import OBSERVED, PREDICTORS, WEIGHT, WIDTH
-from gridemos.core.solver.scratch import BLOCK, POOL, SPLIT, WINDOW, Scratch
-
-# Weights stay far enough from underflow for their products with the data.
-_MOST_HALVINGS = 600.0
+from gridemos.core.problem import MOST_HALVINGS, Job
+from gridemos.core.solver.memory import (
+    BLOCK,
+    OBSERVED,
+    POOL,
+    PREDICTORS,
+    SPLIT,
+    WEIGHT,
+    WIDTH,
+    WINDOW,
+    Scratch,
+)
 
 inlined = register_jitable(forceinline=True, **OPTIONS)
 
@@ -23,7 +30,7 @@ inlined = register_jitable(forceinline=True, **OPTIONS)
 def weight_of(issue_time: int, run_time: int, half_life: float) -> float:
     if half_life <= 0.0:
         return 1.0
-    return 0.5 ** min((issue_time - run_time) / half_life, _MOST_HALVINGS)
+    return 0.5 ** min((issue_time - run_time) / half_life, MOST_HALVINGS)
 
 
 @inlined
@@ -36,12 +43,13 @@ def _in_regime(job: Job, run: int, location: int) -> tuple[bool, bool]:
 
 
 @inlined
-def _is_plain(job: Job) -> bool:
+def _is_simple(job: Job) -> bool:
+    """One centre row and one spread row, with no regimes and no site bias."""
     return len(job.rows) == 2 and job.regime_row < 0 and job.bias.size == 0
 
 
 @inlined
-def _count_plain(job: Job, run: int, pool: int) -> int:
+def _count_simple(job: Job, run: int, pool: int) -> int:
     observed = job.observed[run]
     centre, spread = job.table[job.rows[0], run], job.table[job.rows[1], run]
     count = 0
@@ -63,8 +71,8 @@ def survey(job: Job, window: int, pool: int) -> tuple[int, int, int]:
     while first > job.start[window] and (job.max_runs <= 0 or runs < job.max_runs):
         first -= 1
         run, before = uint64(job.order[uint64(first)]), total
-        if _is_plain(job):
-            own = total = total + _count_plain(job, run, pool)
+        if _is_simple(job):
+            own = total = total + _count_simple(job, run, pool)
             runs += total > before
             continue
         for member in range(job.offsets[pool], job.offsets[pool + 1]):
@@ -83,7 +91,7 @@ def survey(job: Job, window: int, pool: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _gather_plain(job: Job, scratch: Scratch, lane: int, at: int, first: int, stop: int) -> int:
+def _gather_simple(job: Job, scratch: Scratch, lane: int, at: int, first: int, stop: int) -> int:
     """The commonest problem, at a third of the cost: one location, one row for each link."""
     observed = job.observed[:, at]
     centre, spread = job.table[job.rows[0], :, at], job.table[job.rows[1], :, at]
@@ -102,7 +110,7 @@ def _gather_plain(job: Job, scratch: Scratch, lane: int, at: int, first: int, st
 
 
 @inlined
-def _gather_plain_across(
+def _gather_simple_across(
     job: Job, scratch: Scratch, row: int, count: int, position: int, first: int, stop: int
 ) -> int:
     """Add one run of some members to a block that has room for them. Gives the new count."""
@@ -141,9 +149,9 @@ def gather(
             run_time = job.run_time[job.order[at]]
             scratch.weights[at] = weight_of(job.issue_time[window], run_time, job.half_life)
 
-    plain, room = _is_plain(job), BLOCK * WIDTH
-    if plain and lane >= 0 and last_member - first_member == 1:
-        return _gather_plain(job, scratch, lane, job.locations[first_member], position, stop), 0, 0
+    simple, room = _is_simple(job), BLOCK * WIDTH
+    if simple and lane >= 0 and last_member - first_member == 1:
+        return _gather_simple(job, scratch, lane, job.locations[first_member], position, stop), 0, 0
 
     count, member = 0, first_member + member
     while position < stop:
@@ -151,9 +159,9 @@ def gather(
         while member < last_member:
             if count == room:
                 return count, position, member - first_member
-            if plain and lane < 0:
+            if simple and lane < 0:
                 end = min(last_member, member + room - count)
-                count = _gather_plain_across(job, scratch, row, count, position, member, end)
+                count = _gather_simple_across(job, scratch, row, count, position, member, end)
                 member = end
                 continue
             location = uint64(job.locations[uint64(member)])
@@ -173,3 +181,47 @@ def gather(
             member += 1
         position, member = position + 1, first_member
     return count, position, 0
+
+
+def average_windows(
+    values: NDArray,
+    order: NDArray,
+    start: NDArray,
+    stop: NDArray,
+    run_time: NDArray,
+    issue_time: NDArray,
+    max_runs: int,
+    half_life: float,
+    scratch: NDArray,
+    means: NDArray,
+    totals: NDArray,
+) -> None:
+    """Fill ``means`` and ``totals``, which start at zero. ``scratch`` is (2, tile of locations)."""
+    n_values, _, n_locations = values.shape
+    weights, runs = scratch[0], scratch[1]
+    for first in range(0, n_locations, len(runs)):
+        width = min(len(runs), n_locations - first)
+        for window in range(len(start)):
+            total = totals[window, first:]
+            for i in range(width):
+                runs[i] = max_runs if max_runs > 0 else math.inf
+            for position in range(stop[window] - 1, start[window] - 1, -1):
+                run = order[position]
+                weight = weight_of(issue_time[window], run_time[run], half_life)
+                for i in range(width):
+                    weights[i] = weight if runs[i] > 0.0 else 0.0
+                for k in range(n_values):
+                    row = values[k, run, first:]
+                    for i in range(width):
+                        weights[i] = weights[i] if math.isfinite(row[i]) else 0.0
+                for k in range(n_values):
+                    row, mean = values[k, run, first:], means[k, window, first:]
+                    for i in range(width):
+                        mean[i] += weights[i] * row[i] if weights[i] > 0.0 else 0.0
+                for i in range(width):
+                    total[i] += weights[i]
+                    runs[i] -= 1.0 if weights[i] > 0.0 else 0.0
+            for k in range(n_values):
+                mean = means[k, window, first:]
+                for i in range(width):
+                    mean[i] /= total[i]

@@ -6,6 +6,7 @@ A search runs twice: in single precision, which is several times as fast, and th
 import math
 from collections.abc import Callable
 
+from gridemos.core.problem import FEW_CASES
 from gridemos.core.simd import special
 from gridemos.core.simd.lanes import (
     SINGLE,
@@ -28,27 +29,28 @@ from gridemos.core.simd.lanes import (
 )
 from gridemos.core.solver import scaling
 from gridemos.core.solver.quadratic import ON_BOUND, Quadratic
-from gridemos.core.solver.sums import cushion_at, matrix_at
+from gridemos.core.solver.sums import barrier_at, matrix_at
 from gridemos.core.solver.workspace import Model, Workspace
 
 # Each pair is for single and for double precision.
 #: A search ends when Newton's step promises less than this (relative, for the CRPS).
 TOLERANCE = (3e-6, 1e-8)
 _LEAST_DAMPING = (1e-5, 1e-9)
-# The last step is taken on trust if it is no longer than this.
+# The last step is taken without evaluating the score if it is no longer than this.
 _TRUSTED_STEP = (0.05, 1e-3)
 # Where rounding stops a search, it has converged if no more than this was left to gain.
 _STALLED = 1e-6
+# The rounding error of a score in single precision.
 _COARSE_NOISE = 2e-6
 _FIRST_RADIUS = 1.0
+# A step in the shape counts this many times its length against the trust radius.
 _SHAPE_WEIGHT = 4.0
 # A spread that is too small recovers slowly, so one step may take only this share of it.
 _STEEPEST_FALL = 0.7
-# For a second start: the most cases, and the spread rows' squared coefficient of variation.
-_FEW_CASES = 200.0
+# The CRPS gets a second start above this squared coefficient of variation of the spread rows.
 _UNEVEN = 3.0
 
-# What a search reads, which the one in single precision gets a copy of.
+# The sections that a search reads. The search in single precision gets a copy of them.
 _SEARCH_SCALARS = ("active", "given", "value", "converged", "predicted", "damping", "radius")
 _SEARCH_VECTORS = (
     "point", "trial", "lower", "upper", "pinned", "offset", "strength", "stiffness", "target",
@@ -81,7 +83,7 @@ def step_coarse(model: Model, work: Workspace, coarse: Workspace) -> Index:
 
 
 def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
-    """Take over what the search in single precision found. What it held on a bound goes on it."""
+    """Take over the result in single precision, with coefficients close to a bound put on it."""
     found = is_finite(coarse.value)
     work.value, work.converged = coarse.value, coarse.converged
     # Among many calms the whole spread can be as small as the tolerance, and must not be lost.
@@ -138,7 +140,7 @@ def _length(model: Model, change: Callable[[Count], Lanes]) -> Lanes:
     length = Cell(0.0)
     for j in model.coefficients():
         length.set(maximum(length, abs(change(j))))
-    if model.family.has_shape:
+    if model.links.has_shape:
         length.set(maximum(length, _SHAPE_WEIGHT * abs(change(model.shape))))
     return length
 
@@ -159,7 +161,7 @@ def _judge(model: Model, work: Workspace, active: Lanes) -> Lanes:
     work.damping = where(better | first, 0.1 * work.damping, 5.0 * work.damping + 1e-3)
 
     work.value = where(better, value, work.value)
-    work.cushion = where(better, work.sums[cushion_at(size)], work.cushion)
+    work.barrier = where(better, work.sums[barrier_at(size)], work.barrier)
     for i in model.coefficients():
         work.point[i] = where(better, work.trial[i], work.point[i])
         work.gradient[i] = where(better, work.sums[1 + i], work.gradient[i])
@@ -202,9 +204,9 @@ def finish(model: Model, work: Workspace) -> None:
         work.point[j] = where(converged, work.trial[j], work.point[j])
     scaling.to_data_units(model, work)
     work.objective = work.value - where(converged, work.predicted, 0.0)
-    score = work.objective - work.cushion - _penalty(model, work, work.point)[0]
+    score = work.objective - work.barrier - _penalty(model, work, work.point)[0]
     work.score = score * work.unit if model.is_crps else score + special.log(work.unit)
     # A second minimum, with the spread on the other side, is not rare in the log score of a few
     # cases. In the CRPS it is, unless a few cases hold most of the ensemble's spread.
-    doubtful = work.cases <= _FEW_CASES
+    doubtful = work.cases <= FEW_CASES
     work.doubtful = flag(doubtful & (work.unevenness > _UNEVEN) if model.is_crps else doubtful)

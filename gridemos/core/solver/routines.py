@@ -1,5 +1,6 @@
 """The lane routines of one family and score, compiled as one C function that the driver calls."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,11 @@ from numba.extending import intrinsic
 
 from gridemos.core.compile import compiled
 from gridemos.core.family import Family
+from gridemos.core.links import Links
 from gridemos.core.simd.lanes import DOUBLE, SINGLE, Index, Rows, branch, emitting
 from gridemos.core.solver import newton, scaling, sums
-from gridemos.core.solver.layout import ARGUMENTS, ROUTINE, Routine
-from gridemos.core.solver.training import Training
+from gridemos.core.solver.memory import ARGUMENTS, ROUTINE, Routine
+from gridemos.core.solver.terms.training import Training
 from gridemos.core.solver.workspace import Model, Tile, Workspace
 
 _PACKED = types.UniTuple(types.int64, ARGUMENTS)
@@ -22,21 +24,29 @@ def _routines(address: Any) -> int:
     return _dispatch(address)  # noqa: F821 (given to `compiled`)
 
 
-def lane_routines(family: Family, score: str, plain: bool) -> Any:
-    """``plain`` asks for the faster code that takes one centre row and one spread row only."""
-    training = family.training[score]
-    traits = (family.spread_power, family.has_shape, family.nonnegative_slopes, plain)
+def lane_routines(family: Family, score: str, training: Training, simple: bool) -> Any:
+    """``simple`` asks for the faster code that takes one centre row and one spread row only."""
+    links = family.links
+    # What the code takes from the links, whose source is not in the cache's digest.
+    traits = (
+        links.spread_power,
+        links.has_shape,
+        links.nonnegative_slopes,
+        links.positive_centre,
+        links.scale_per_deviation,
+        simple,
+    )
     return compiled(
         _routines,
-        f"{family.name}_{score}_{''.join(str(int(trait)) for trait in traits)}",
+        f"{family.name}_{score}_{zlib.crc32(repr(traits).encode()):08x}",
         lambda: types.int64(types.CPointer(_PACKED)),
         callback=True,
-        names=lambda: {"_dispatch": _dispatcher(family, training, score, plain)},
+        names=lambda: {"_dispatch": _dispatcher(links, training, score, simple)},
         modules=[training.score.__module__],
     )
 
 
-def _dispatcher(family: Family, training: Training, score: str, plain: bool) -> Any:
+def _dispatcher(links: Links, training: Training, score: str, simple: bool) -> Any:
     @intrinsic
     def dispatch(_: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -53,8 +63,8 @@ def _dispatcher(family: Family, training: Training, score: str, plain: bool) -> 
                     for address, kind in zip(numbers, (DOUBLE, SINGLE) * 2, strict=False)
                 )
                 routine, option, n_centre, n_spread, *rest = map(Index, numbers[ROUTINE:])
-                counts = (1, 1) if plain else (n_centre, n_spread)
-                model = Model(family, training, score == "crps", *counts)
+                counts = (1, 1) if simple else (n_centre, n_spread)
+                model = Model(links, training, score == "crps", *counts)
                 work, tile = Workspace(memory, model.size), Tile(fine, coarse, *rest)
                 table = _table(tile, Workspace(coarse_memory, model.size), option)
                 for number, (function, *more) in table.items():

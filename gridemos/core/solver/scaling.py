@@ -6,7 +6,7 @@ each spread row has unit mean. So the search is the same whatever the data's uni
 
 import math
 
-from gridemos.core.simd import special
+from gridemos.core.problem import CENTRE_FLOOR, CONSTANT, CURVATURE, SPREAD_FLOOR
 from gridemos.core.simd.lanes import (
     Cell,
     Index,
@@ -23,28 +23,23 @@ from gridemos.core.simd.lanes import (
     sqrt,
     where,
 )
-from gridemos.core.solver.layout import OBSERVED, Start
+from gridemos.core.solver.memory import OBSERVED, Start
 from gridemos.core.solver.quadratic import Quadratic
-from gridemos.core.solver.sums import CENTRE_FLOOR, SPREAD_FLOOR, matrix_at
+from gridemos.core.solver.sums import matrix_at
 from gridemos.core.solver.workspace import Model, Workspace
 
-# A variance below this share of the squared mean is the rounding of single-precision data.
-_CONSTANT = 1e-14
-# Single precision is of use while the data are at most this many errors from their origin.
+# Single precision has digits enough while the data lie within this many residual deviations of 0.
 _COARSE_REACH = 200.0
 # A mirrored start keeps to its side for this many steps, while the other coefficients adapt.
 _PINNED_STEPS = 3.0
-# The curvature that one case of a unit normal gives the log score and the CRPS, in the location
-# and the scale, and that one of a unit Gumbel gives them in the shape.
-_CURVATURE = {False: (1.0, 2.0, 2.42), True: (1 / special.ROOT_PI, 0.5 / special.ROOT_PI, 0.33)}
 
 
 def _power(x: Lanes, model: Model) -> Lanes:
-    return x * x if model.family.spread_power == 2 else x
+    return x * x if model.links.spread_power == 2 else x
 
 
 def _root(x: Lanes, model: Model) -> Lanes:
-    return sqrt(x) if model.family.spread_power == 2 else x
+    return sqrt(x) if model.links.spread_power == 2 else x
 
 
 def scale(model: Model, work: Workspace) -> None:
@@ -77,7 +72,7 @@ def scale(model: Model, work: Workspace) -> None:
 
 
 def penalised(model: Model, work: Workspace) -> Index:
-    """Whether there is a prior. All lanes have the same strengths."""
+    """Whether there is a prior. The answer is the same in all lanes."""
     total = Cell(work.given)
     for j in model.coefficients():
         total += work.strength[j]
@@ -89,16 +84,16 @@ def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
 
     def variance(row: Index | int) -> Lanes:
         value, level = work.sums[matrix_at(model.size, row, row)], mean[OBSERVED + row]
-        return where(value > _CONSTANT * level * level, value, 0.0)
+        return where(value > CONSTANT * level * level, value, 0.0)
 
-    # A given prior lends its scale, of which a few cases say little.
+    # A few cases say little about the scale of the data, so a given prior's scale counts too.
     spread, raw_error = Cell(work.prior[model.spread_intercept]), Cell(0.0)
     for j in model.spread_slopes():
         spread += work.prior[j] * mean[j]
-    lent = where((work.given > 0.0) & (spread > 0.0), _root(spread, model), 0.0)
+    prior_scale = where((work.given > 0.0) & (spread > 0.0), _root(spread, model), 0.0)
     for j in model.centre_slopes():
         raw_error += work.grouped[j] * (abs(mean[j + 1] - mean[OBSERVED]) + sqrt(variance(j)))
-    unit = maximum(sqrt(variance(0)), lent)
+    unit = maximum(sqrt(variance(0)), prior_scale)
     for fallback in (raw_error, abs(mean[OBSERVED]), 1.0):
         unit = where(unit > 0.0, unit, fallback)
 
@@ -108,20 +103,20 @@ def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
     for j in model.coefficients():
         work.lower[j], work.upper[j] = -math.inf, math.inf
         work.stiffness[j] = work.target[j] = work.pinned[j] = 0.0
-    if model.training.positive_centre:
+    if model.links.positive_centre:
         work.lower[0] = CENTRE_FLOOR
     for j in model.centre_slopes():
         grouped, own = work.grouped[j] > 0.0, sqrt(variance(j))
-        deviation = maximum(maximum(own, where(grouped, lent, 0.0)), work.least_deviation[j])
+        deviation = maximum(maximum(own, where(grouped, prior_scale, 0.0)), work.least_deviation[j])
         varies = deviation > 0.0
         deviation = where(varies, deviation, where(abs(mean[j + 1]) > 0.0, abs(mean[j + 1]), unit))
         work.gain[j + 1] = 1.0 / deviation
         work.units[j] = unit * work.gain[j + 1]
-        # Measured at the lowest case, a positive centre is a plain bound on the intercept.
-        anchored = model.training.positive_centre
+        # With the rows measured from the lowest case, a bound on the intercept keeps it positive.
+        anchored = model.links.positive_centre
         work.shift[j + 1] = work.origin[j + 1] + work.anchor[j + 1] if anchored else mean[j + 1]
         work.offset[j] = (mean[j + 1] - work.shift[j + 1]) * work.gain[j + 1]
-        if model.family.nonnegative_slopes:
+        if model.links.nonnegative_slopes:
             work.lower[j] = where(grouped, 0.0, -math.inf)
         _hold(work, j, ~(own > 0.0), 0.0)
 
@@ -133,7 +128,7 @@ def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
         work.units[j], work.lower[j] = spread_unit * work.gain[j], 0.0
         work.offset[j] = flag(present)
         _hold(work, j, ~present, 0.0)
-    if model.family.has_shape:
+    if model.links.has_shape:
         work.units[model.shape] = 1.0
         work.lower[model.shape], work.upper[model.shape] = work.shape_lower, work.shape_upper
 
@@ -170,12 +165,12 @@ def _least_squares(model: Model, work: Workspace, observed_mean: Lanes) -> None:
     for j in model.centre_slopes():
         work.first_guess[j] = work.step[j]
         intercept += -work.step[j] * work.offset[j]
-    if model.training.positive_centre:
+    if model.links.positive_centre:
         intercept.set(maximum(intercept, 0.5 * minimum(work.deviation, observed_mean)))
     work.first_guess[0] = intercept
-    spread = _power(work.deviation * model.training.scale_per_deviation, model)
+    spread = _power(work.deviation * model.links.scale_per_deviation, model)
     _share_spread(model, work, work.first_guess, spread, 0.5)
-    if model.family.has_shape:
+    if model.links.has_shape:
         work.first_guess[model.shape] = 0.0
 
 
@@ -208,19 +203,21 @@ def mean_centre(model: Model, work: Workspace, point: Rows) -> Lanes:
 
 def _apply_prior(model: Model, work: Workspace) -> None:
     """Set the penalty's target and stiffness, and move the bounds and first guess to suit."""
-    spent = Cell(1.0)
+    effective = Cell(1.0)
     for j in model.centre_slopes():
-        spent += flag(abs(work.first_guess[j]) > 0.0) / (1.0 + _ridge(work, j))
+        effective += flag(abs(work.first_guess[j]) > 0.0) / (1.0 + _ridge(work, j))
     # The error to expect on a new case, as in Akaike's final prediction error.
-    deviation = work.deviation * sqrt((work.cases + spent) / maximum(work.cases - spent, 1.0))
+    deviation = work.deviation * sqrt(
+        (work.cases + effective) / maximum(work.cases - effective, 1.0)
+    )
     default, target = work.goal, work.target
-    spread = _power(deviation * model.training.scale_per_deviation, model)
+    spread = _power(deviation * model.links.scale_per_deviation, model)
     _share_spread(model, work, default, spread, 0.5)
     for j in model.spread_terms():
         default[j] *= work.units[j]
     for j in span(0, model.spread_intercept):
         default[j] = work.grouped[j]
-    if model.family.has_shape:
+    if model.links.has_shape:
         default[model.shape] = 0.0
     for j in model.coefficients():
         default[j] = where(is_finite(work.prior[j]), work.prior[j], default[j])
@@ -228,25 +225,25 @@ def _apply_prior(model: Model, work: Workspace) -> None:
 
     spread = maximum(mean_spread(model, work, target), SPREAD_FLOOR)
     width = _root(spread, model)
-    in_location, in_scale, in_shape = _CURVATURE[model.is_crps]
+    in_location, in_scale, in_shape = CURVATURE["crps" if model.is_crps else "log"]
     per_case = (width if model.is_crps else 1.0) / work.total
     for j in span(0, model.spread_intercept):
         work.stiffness[j] = work.strength[j] * per_case * in_location / (width * width)
     for j in model.spread_terms():
-        stretch = model.family.spread_power * spread
+        stretch = model.links.spread_power * spread
         work.stiffness[j] = work.strength[j] * per_case * in_scale / (stretch * stretch)
-    if model.family.has_shape:
+    if model.links.has_shape:
         work.stiffness[model.shape] = work.strength[model.shape] * per_case * in_shape
 
-    # What the cases cannot tell stays at the prior.
+    # A slope that the cases cannot determine stays at the prior's.
     few = work.few > 0.0
     for slopes in (model.centre_slopes, model.spread_slopes):
         for j in slopes():
-            untold = (work.upper[j] <= work.lower[j]) | few & (work.grouped[j] <= 0.0)
+            undetermined = (work.upper[j] <= work.lower[j]) | few & (work.grouped[j] <= 0.0)
             allowed = where(
                 work.lower[j] < work.upper[j], maximum(target[j], work.lower[j]), target[j]
             )
-            _hold(work, j, untold, allowed)
+            _hold(work, j, undetermined, allowed)
     for j in model.coefficients():
         share = work.strength[j] / (work.strength[j] + work.total)
         work.links[j] = share
@@ -295,13 +292,13 @@ def start(model: Model, work: Workspace, kind: Index) -> None:
             work.pinned[j] = flag(~was_constant) * _PINNED_STEPS
     with branch(kind.equals(Start.FLAT)):
         centre = mean_centre(model, work, point)
-        point[0] = maximum(centre, 0.5) if model.training.positive_centre else centre
+        point[0] = maximum(centre, 0.5) if model.links.positive_centre else centre
         for j in model.centre_slopes():
             point[j] = 0.0
         # A shape that is held away from zero bounds the support.
         reach = 0.2 + (
             4.0 * abs(clip(point[model.shape], work.shape_lower, work.shape_upper))
-            if model.family.has_shape
+            if model.links.has_shape
             else 0.0
         )
         width = maximum(reach * work.reach / work.unit, 1.0)

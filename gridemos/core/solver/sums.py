@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Iterator
 
+from gridemos.core.problem import CENTRE_FLOOR
 from gridemos.core.simd import jets
 from gridemos.core.simd.jets import CENTRE, SHAPE, SPREAD, Jet
 from gridemos.core.simd.lanes import (
@@ -22,13 +23,9 @@ from gridemos.core.simd.lanes import (
     span,
     where,
 )
-from gridemos.core.solver.layout import OBSERVED, PREDICTORS, WEIGHT
-from gridemos.core.solver.training import Case
+from gridemos.core.solver.memory import OBSERVED, PREDICTORS, WEIGHT
+from gridemos.core.solver.terms.training import Case
 from gridemos.core.solver.workspace import Model, Tile, Workspace
-
-#: The least spread intercept, and the least centre where that must be positive, standardised.
-SPREAD_FLOOR = 1e-8
-CENTRE_FLOOR = 1e-4
 
 
 def matrix_at(size: Count, row: Count, column: Count) -> Count:
@@ -36,15 +33,15 @@ def matrix_at(size: Count, row: Count, column: Count) -> Count:
     return 1 + size + row * size + column
 
 
-def cushion_at(size: Count) -> Count:
-    """Where the cushions' part of the score lies: above the diagonal, which is otherwise unused."""
+def barrier_at(size: Count) -> Count:
+    """Where the barriers' part of the score lies: above the diagonal, which is otherwise unused."""
     return matrix_at(size, 0, 1)
 
 
 def _used(size: Count, order: Count) -> Iterator[Count]:
     """The scalars, the vector, and the lower triangle of a matrix of this order."""
     yield from span(0, size + 1)
-    yield cushion_at(size)
+    yield barrier_at(size)
     for row in span(0, order):
         for column in span(0, row + 1):
             yield matrix_at(size, row, column)
@@ -94,12 +91,12 @@ def measure(model: Model, work: Workspace, tile: Tile) -> None:
             for column in span(0, row + 1):
                 partial[matrix_at(size, row, column)] += weighted * deviations[OBSERVED + column]
         work.reach = maximum(work.reach, abs(deviations[OBSERVED]))
-        if model.training.positive_centre:
+        if model.links.positive_centre:
             _track_anchor(model, work, deviations)
     _add_up(work, tile, partial, size, order, work)
     with branch(tile.together):
         work.reach = across(work.reach, maximum)
-        if model.training.positive_centre:
+        if model.links.positive_centre:
             key = across(work.anchor_key, minimum)
             for j in model.centre_slopes():
                 candidates = where(work.anchor_key <= key, work.anchor[j + 1], math.inf)
@@ -165,27 +162,27 @@ def _features(
 def evaluate(model: Model, work: Workspace, tile: Tile, coarse: Workspace | None) -> None:
     """The mean score at the trial point, and its gradient and Hessian, of one of the searches."""
     size, fine, search = model.size, coarse is None, coarse or work
-    links = jets.LINKS if model.family.has_shape else (CENTRE, SPREAD)
+    varying = jets.LINKS if model.links.has_shape else (CENTRE, SPREAD)
     with emitting(precision=DOUBLE if fine else PAIRED):
         partial = _zeroed_sums(work, size, size)
         point = work.links.scratch(size)
         for j in model.coefficients():
             point[j] = search.trial[j]
-        shape = Jet.of_link(SHAPE, point[model.shape]) if model.family.has_shape else Jet(0.0)
+        shape = Jet.of_link(SHAPE, point[model.shape]) if model.links.has_shape else Jet(0.0)
         level, prepared = work.level, model.training.prepare(shape)
 
         for case in _cases(model, tile, fine):
             centre, spread = (_link(model, case, point, link) for link in (CENTRE, SPREAD))
             linked = Case(case[OBSERVED], centre, spread, shape, level, prepared)
-            cushion = model.training.cushion(linked)
+            barrier = model.training.barrier(linked)
             # With one centre row, the bound on the intercept keeps every case positive.
-            if model.training.positive_centre and not isinstance(model.n_centre, int):
-                cushion += jets.cushion(centre, 0.9 * CENTRE_FLOOR, 1e3 / CENTRE_FLOOR)
-            terms = model.training.score(linked) + cushion
+            if model.links.positive_centre and not isinstance(model.n_centre, int):
+                barrier += jets.barrier(centre, 0.9 * CENTRE_FLOOR, 1e3 / CENTRE_FLOOR)
+            terms = model.training.score(linked) + barrier
             terms = jets.infinite_unless(spread.value > 0.0, terms) * case[WEIGHT]
-            partial[cushion_at(size)] += cushion.value * case[WEIGHT]
+            partial[barrier_at(size)] += barrier.value * case[WEIGHT]
             partial[0] += terms.value
-            for link in links:
+            for link in varying:
                 for i, x in _features(model, case, link):
                     partial[1 + i] += terms.gradient[link] * x
                     for other in range(link + 1):

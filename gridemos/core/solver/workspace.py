@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gridemos.core.family import Family
+from gridemos.core.links import Links
 from gridemos.core.simd.lanes import Count, Index, Number, Rows, span
-from gridemos.core.solver.layout import SCALARS, sections
-from gridemos.core.solver.training import Training
+from gridemos.core.solver.memory import SCALARS, sections
+from gridemos.core.solver.terms.training import Training
 
 
 class Model(NamedTuple):
     """What is fitted. The counts are Python integers in code made for one size."""
 
-    family: Family
+    links: Links
     training: Training
     is_crps: bool
     n_centre: Count
@@ -29,7 +29,7 @@ class Model(NamedTuple):
 
     @property
     def size(self) -> Count:
-        return self.shape + int(self.family.has_shape)
+        return self.shape + int(self.links.has_shape)
 
     def coefficients(self) -> Iterator[Count]:
         return span(0, self.size)

@@ -1,4 +1,4 @@
-"""Training terms that the GEV and its truncated form share.
+"""Training terms of the generalised extreme value distribution (GEV), whole and truncated.
 
 The standardised value z = (exp(ξ u) − 1) / ξ of a GEV has the standard Gumbel variate u, and
 F = exp(−t) with t = exp(−u). Written in u, no formula divides by ξ.
@@ -9,9 +9,10 @@ import math
 from gridemos.core.simd import jets, lanes, special
 from gridemos.core.simd.jets import SHAPE, Jet
 from gridemos.core.simd.lanes import Cell, Lanes, Rows, at_run_time, by_precision, span
-from gridemos.core.solver.training import Case
+from gridemos.core.solver.terms.training import Case, Training
 
-SCALE_PER_DEVIATION = math.sqrt(6) / math.pi
+#: The truncated GEV keeps about this much of each case above zero. Calms would leave it none.
+LEAST_MASS = 1e-3
 #: Beyond this u, in either direction, F is 0 or 1 to rounding error.
 _FAR = 30.0
 
@@ -113,3 +114,64 @@ class TailAreas:
             (slope, at * area + first),
             (xi * slope + t * below * stretch, at * slope, at * (at * area + 2.0 * first) + second),
         )
+
+
+def _gev_crps(case: Case) -> Jet:
+    """scale (z + 2 ∫ (1 − F) above z − E max(X, X′)), in standardised values."""
+    areas, larger_of_two = case.prepared
+    z = standardised(case.observed, case)
+    u, _ = variate(z, case.shape)
+    score = case.spread * (z + 2.0 * areas.above(z, u) - larger_of_two)
+    return jets.infinite_unless(case.shape.value < 1.0, score)
+
+
+def _prepare_crps(shape: Jet) -> tuple[TailAreas, Jet]:
+    areas = TailAreas(shape)
+    edge = areas.edges[1]
+    return areas, edge + areas.above(edge, variate(edge, shape)[0], 2)
+
+
+def _gev_log_score(case: Case) -> Jet:
+    return log_score(case.observed, case)
+
+
+def _mass_above_zero(case: Case) -> Jet:
+    return exceedance(variate(standardised(0.0, case), case.shape)[0])
+
+
+def _keep_mass(case: Case) -> Jet:
+    return jets.barrier(jets.log(_mass_above_zero(case)), math.log(LEAST_MASS), 30.0)
+
+
+def _tgev_crps(case: Case) -> Jet:
+    """|x| − 2 ∫ S from zero to x + ∫ S² above zero, where S = (1 − G) / (1 − G(0))."""
+    areas, mass = case.prepared, _mass_above_zero(case)
+    z = standardised(lanes.maximum(case.observed, 0.0), case)
+    zero = standardised(0.0, case)
+    (u, _), (u_zero, _) = (
+        variate(z, case.shape),
+        variate(zero, case.shape),
+    )
+    whole, inverse = areas.above(zero, u_zero), jets.reciprocal(mass)
+    squared = 2.0 * whole - areas.above(zero, u_zero, 2)
+    score = case.spread * inverse * (2.0 * (areas.above(z, u) - whole) + squared * inverse)
+    # With less mass above zero than this, the two terms of ``squared`` cancel.
+    sound = (mass.value > lanes.by_precision(2e-2, 1e-5)) & (case.shape.value < 1.0)
+    return jets.infinite_unless(sound, score + abs(case.observed))
+
+
+def _tgev_log_score(case: Case) -> Jet:
+    """An observation below zero counts as zero."""
+    mass = _mass_above_zero(case)
+    score = log_score(lanes.maximum(case.observed, 0.0), case) + jets.log(mass)
+    return jets.infinite_unless(mass.value > 1e-9, score)
+
+
+GEV = {
+    "crps": Training(_gev_crps, shifts=True, prepare=_prepare_crps),
+    "log": Training(_gev_log_score, shifts=True),
+}
+TGEV = {
+    "crps": Training(_tgev_crps, barrier=_keep_mass, prepare=TailAreas),
+    "log": Training(_tgev_log_score, barrier=_keep_mass),
+}

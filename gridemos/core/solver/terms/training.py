@@ -1,4 +1,4 @@
-"""What a family gives the solver for one training score."""
+"""What the kernel needs to know of one family and training score."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,10 +29,7 @@ class Training:
     score: Callable[[Case], Jet]
     #: The score stays the same when the observation and the centre shift together.
     shifts: bool = False
-    positive_centre: bool = False
-    #: The scale of a member of the family whose standard deviation is one.
-    scale_per_deviation: float = 1.0
     #: A penalty that keeps the search off an edge of the domain. The reported score leaves it out.
-    cushion: Callable[[Case], Jet] = lambda case: Jet(0.0)
+    barrier: Callable[[Case], Jet] = lambda case: Jet(0.0)
     #: Work that depends on the shape alone, done once for all cases.
     prepare: Callable[[Jet], Any] = lambda shape: None

@@ -1,20 +1,65 @@
-"""Passes over a problem that takes all lanes.
+"""How the driver calls the lane routines, once or in a pass over all cases.
 
-Its cases are held in memory if they fit, and otherwise gathered again, block by block, for each
-pass. The sums are the same either way. An even sample of them lies in the last rows of the memory.
+The cases of a large problem are held in memory if they fit, and otherwise gathered again, block by
+block, for each pass. The sums are the same either way. An even sample lies in the last rows.
 """
 
-from numba.extending import register_jitable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
 
 from gridemos.core.compile import OPTIONS
-from gridemos.core.solver import layout
-from gridemos.core.solver.calls import run_routine, set_origin
+from gridemos.core.problem import Job
 from gridemos.core.solver.gather import gather, inlined
-from gridemos.core.solver.job import Job
-from gridemos.core.solver.layout import WEIGHT, WIDTH, Routine
-from gridemos.core.solver.scratch import BEGINS, BLOCK, SAMPLE_ROWS, Scratch
+from gridemos.core.solver.memory import (
+    BEGINS,
+    BLOCK,
+    CONTINUED,
+    FIRST,
+    FIRST_VECTOR,
+    OPTION,
+    ROUTINE,
+    SAMPLE_ROWS,
+    STOP,
+    TOGETHER,
+    VECTORS,
+    WEIGHT,
+    WIDTH,
+    Routine,
+    Scratch,
+)
 
 _LEAST_STRIDE = 3
+_ORIGIN = VECTORS.index("origin")
+
+
+@intrinsic
+def _call(_: Any, function: Any, argument: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        number = values[0].type
+        declared = ir.FunctionType(number, [number.as_pointer()])
+        pointer = builder.inttoptr(values[1], number.as_pointer())
+        return builder.call(builder.inttoptr(values[0], declared.as_pointer()), [pointer])
+
+    return types.int64(types.int64, types.uintp), emit
+
+
+@inlined
+def run_routine(scratch: Scratch, routine: int, option: int) -> int:
+    scratch.arguments[ROUTINE], scratch.arguments[OPTION] = routine, option
+    return _call(scratch.routines, scratch.arguments.ctypes.data)  # type: ignore[call-arg]
+
+
+@inlined
+def _set_origin(scratch: Scratch, size: int) -> None:
+    """Moments are taken about each problem's first case."""
+    together = scratch.arguments[TOGETHER]
+    for column in range(scratch.cases.shape[1]):
+        for lane in range(WIDTH):
+            first = scratch.cases[0, column, 0 if together else lane]
+            scratch.memory[FIRST_VECTOR + _ORIGIN * size + column, lane] = first
 
 
 @inlined
@@ -24,8 +69,20 @@ def sample_stride(count: int) -> int:
     return stride if stride >= _LEAST_STRIDE else 0
 
 
+@inlined
+def sweep(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> None:
+    """Run a routine over all cases."""
+    if scratch.arguments[TOGETHER]:
+        _sweep_large(job, scratch, routine, count, size)
+    else:
+        _set_tile(scratch, 0, count, 0)
+        if routine == Routine.MEASURE.value:
+            _set_origin(scratch, size)
+        run_routine(scratch, routine, 0)
+
+
 @register_jitable(**OPTIONS)
-def sweep_large(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> None:
+def _sweep_large(job: Job, scratch: Scratch, routine: int, count: int, size: int) -> None:
     """Run a routine over all cases."""
     cases, place = scratch.cases, scratch.places[0]
     measuring = routine == Routine.MEASURE.value
@@ -42,7 +99,7 @@ def sweep_large(job: Job, scratch: Scratch, routine: int, count: int, size: int)
                 cases[index // WIDTH, WEIGHT, index % WIDTH] = 0.0
         if measuring:
             if done == 0:
-                set_origin(scratch, size)
+                _set_origin(scratch, size)
             _keep_sample(scratch, first, stop, done, sample_stride(count))
         _set_tile(scratch, first, stop, done)
         if streamed and not measuring:
@@ -59,7 +116,7 @@ def sweep_sample(scratch: Scratch, routine: int) -> None:
 @inlined
 def _set_tile(scratch: Scratch, first: int, stop: int, done: int) -> None:
     arguments = scratch.arguments
-    arguments[layout.FIRST], arguments[layout.STOP], arguments[layout.CONTINUED] = first, stop, done
+    arguments[FIRST], arguments[STOP], arguments[CONTINUED] = first, stop, done
 
 
 @inlined
