@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -25,13 +25,6 @@ class Family:
     default_score: Literal["crps", "log"] = "crps"
     #: Where the model is fitted to transformed values, the distribution of those.
     trained: Distribution | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "from_links":
-            return self.links.parameters
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.links if hasattr(self.links, name) else self.distribution, name)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -20,6 +20,8 @@ Linked = tuple[tuple[Floats, ...], NDArray[np.bool_]]
 _SCALE_FLOOR = 1e-6
 # The least scale where the centre is zero too. It makes a point mass in any units.
 _SMALLEST_SCALE = 1e-30
+# A mean that must be positive, and is not, becomes this share of the standard deviation.
+_MEAN_FLOOR = 0.01
 # The logarithm of a scale whose square is still a number.
 _LARGEST_LOG = 300.0
 
@@ -90,6 +92,13 @@ def positive_scale(centre: Floats, spread: Floats, power: int) -> tuple[Floats, 
     if moved.any():
         scale = np.where(moved, np.maximum(_SCALE_FLOOR * np.abs(centre), _SMALLEST_SCALE), scale)
     return scale, moved
+
+
+def positive_moments(centre: Floats, spread: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """Mean and standard deviation from links for the mean and variance, and where either moved."""
+    deviation, moved = positive_scale(centre, spread, 2)
+    too_low = centre <= 0
+    return np.where(too_low, _MEAN_FLOOR * deviation, centre), deviation, moved | too_low
 
 
 def location_and_variance(centre: Floats, spread: Floats, shape: Floats) -> Linked:

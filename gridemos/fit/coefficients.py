@@ -44,7 +44,7 @@ def coefficient_names(spec: Specification, family: Family) -> Names:
         [f"{name}_slope_{term}" for term in spec.centre_terms],
         f"{name}_spread_intercept",
         [f"{name}_spread_slope", *(f"{name}_spread_slope_{term}" for term in spec.spread_terms)],
-        f"{name}_shape" if family.has_shape else None,
+        f"{name}_shape" if family.links.has_shape else None,
         f"{name}_training_score",
         f"{name}_status",
     )
@@ -136,8 +136,8 @@ def _unpack_family(
         link, field = own(exponent), dict(spec.predictor_units)[term]
         return ratio(link, field) if link and field else None
 
-    names, spread = coefficient_names(spec, family), family.spread_power
-    statistic_power = 2 if family.spread_statistic == "variance" else 1
+    names, spread = coefficient_names(spec, family), family.links.spread_power
+    statistic_power = 2 if family.links.spread_statistic == "variance" else 1
     score = spec.score or family.default_score
     described_rows = [
         (names.intercept, "intercept of the centre", own(1)),
@@ -149,7 +149,7 @@ def _unpack_family(
         (names.spread_intercept, "intercept of the spread", own(spread)),
         (
             names.spread_slopes[0],
-            f"slope of the spread on the ensemble {family.spread_statistic}",
+            f"slope of the spread on the ensemble {family.links.spread_statistic}",
             own(spread - statistic_power),
         ),
         *(

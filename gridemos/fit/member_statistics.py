@@ -40,7 +40,7 @@ def centre_rows(spec: Specification) -> list[str]:
 
 
 def spread_rows(spec: Specification, family: Family) -> list[str]:
-    return [family.spread_statistic, *(f"spread_{term}" for term in spec.spread_terms)]
+    return [family.links.spread_statistic, *(f"spread_{term}" for term in spec.spread_terms)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ def prior_for(spec: Specification, family: Family, pooled: np.ndarray | None) ->
         *[_GROUP_SLOPE] * len(spec.group_labels),
         *[_WEAKLY_KNOWN] * len(spec.centre_terms),
         *[_WEAKLY_KNOWN if pooled is None else _POOLED_SPREAD] * (2 + len(spec.spread_terms)),
-        *[_WEAKLY_KNOWN] * family.has_shape,
+        *[_WEAKLY_KNOWN] * family.links.has_shape,
     ]
     if pooled is not None:
         pooled = np.ascontiguousarray(pooled[: len(factors)].transpose(1, 2, 0))

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from gridemos.core.distributions.assessment import assess
+from gridemos.core.distributions.elementwise import Floats
 from gridemos.core.distributions.empirical import empirical
-from gridemos.core.family import Family, Floats
+from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.axes import member_dim
 from gridemos.cube.cf.metadata import case_chunks, cases_of, finish, quantity_of
@@ -56,7 +57,7 @@ def require_ensemble(forecast: Forecast, what: str) -> None:
 def evaluate(
     forecast: Forecast, formula: str, *arguments: xr.Variable, **options: Any
 ) -> xr.Variable:
-    """A formula of `Family`, or the method of `Empirical` that has the same name."""
+    """A formula of `Distribution`, or the method of `Empirical` that has the same name."""
     if isinstance(forecast, xr.DataArray):
         member = member_dim(forecast)
         if any(member in argument.dims for argument in arguments):
@@ -91,12 +92,12 @@ def evaluate_together(
 
 
 def _formula(name: str, family: Family, *arrays: np.ndarray) -> Floats:
-    return getattr(family, name)(*arrays)
+    return getattr(family.distribution, name)(*arrays)
 
 
 def _assessed(asked: tuple[str, ...], family: Family, rows: Floats, *arrays: Floats) -> Floats:
     # The rows are the first axis, which the other arrays have with length one.
-    return assess(family, asked, rows, *(array[0] for array in arrays))
+    return assess(family.distribution, asked, rows, *(array[0] for array in arrays))
 
 
 def _of_prediction(

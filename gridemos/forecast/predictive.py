@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.core.family import Family, Floats, Parameter
+from gridemos.core.distributions.distribution import Parameter
+from gridemos.core.distributions.elementwise import Floats
+from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, check_format, finish
 from gridemos.cube.cf.units import convert, stated
@@ -137,7 +139,9 @@ def _checked(name: str, index: int, *values: Floats) -> Floats:
     family = FAMILIES[name]
     check_parameters(family, *values)
     if index == 0:
-        undefined = np.isnan(family.exceedance(0.0, *values)) & ~np.isnan(values).any(axis=0)
+        undefined = np.isnan(family.distribution.exceedance(0.0, *values)) & ~np.isnan(values).any(
+            axis=0
+        )
         if undefined.any():
             found = {
                 parameter.name: float(array[undefined].flat[0])

@@ -200,11 +200,11 @@ class Specification:
 
     def coefficient_count(self, family: Family) -> int:
         terms = len(self.group_labels) + len(self.centre_terms) + len(self.spread_terms)
-        return terms + 3 + family.has_shape
+        return terms + 3 + family.links.has_shape
 
     def cases_needed(self, family: Family) -> int:
         """The fewest cases that give a fit. Shrinkage holds further coefficients in check."""
-        count = 4 + family.has_shape if self.shrinkage else self.coefficient_count(family)
+        count = 4 + family.links.has_shape if self.shrinkage else self.coefficient_count(family)
         return self.min_cases or 2 * count + 2
 
     def cases_needed_to_split(self, family: Family) -> int:

@@ -120,7 +120,7 @@ def _predict_family(
     for name, row in zip(names.spread_slopes, spread_rows(spec, family), strict=True):
         spread = spread + coefficients[name] * rows[row].astype("f8")
     shape = coefficients[names.shape] if names.shape else np.zeros(())
-    parameters, moved = family.from_links(*np.broadcast_arrays(centre, spread, shape))
+    parameters, moved = family.links.parameters(*np.broadcast_arrays(centre, spread, shape))
 
     fit, error = coefficients[names.status], coefficients[names.score]
     if (spec.score or family.default_score) == "log":
@@ -139,7 +139,7 @@ def _predict_family(
         (Outcome.PREDICTOR_MISSING, np.isnan(centre + spread)),
         (Outcome.NO_COEFFICIENTS, np.isnan(coefficients[names.intercept])),
         (Outcome.TOO_FEW_CASES, fit == Status.TOO_FEW_CASES),
-        (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.spread_statistic])),
+        (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.links.spread_statistic])),
         (Outcome.FORECAST_MISSING, np.isnan(mean)),
     ):
         np.copyto(outcome, np.int8(reason), where=where)
@@ -152,5 +152,7 @@ def _median_beyond(
     """Where the median exceeds ``largest``. Under truncation a far centre need not put it there."""
     if not suspect.any():
         return suspect
-    median = family.quantile(0.5, *(np.where(suspect, values, np.nan) for values in parameters))
+    median = family.distribution.quantile(
+        0.5, *(np.where(suspect, values, np.nan) for values in parameters)
+    )
     return abs(median) > largest

@@ -1,6 +1,7 @@
 """The variables of a predictive Dataset."""
 
-from gridemos.core.family import Family, Parameter
+from gridemos.core.distributions.distribution import Parameter
+from gridemos.core.family import Family
 
 
 def variable_name(family: Family, parameter: Parameter) -> str:

@@ -90,9 +90,11 @@ def fit(name, score, observed, table, windows=None, pools=None, *, groups=1, row
 def links(name, coefficients, table, rows=None):
     centre_rows, spread_rows = rows or link_rows(name)
     values = iter(coefficients)
-    centre = next(values) + sum(next(values) * table[row] for row in centre_rows)
-    spread = next(values) + sum(next(values) * table[row] for row in spread_rows)
-    return centre, spread, np.broadcast_to(next(values, 0.0), centre.shape)
+    found = [
+        next(values) + sum(next(values) * table[row] for row in own)
+        for own in (centre_rows, spread_rows) * len(family_named(name).links.components)
+    ]
+    return *found, np.broadcast_to(next(values, 0.0), found[0].shape)
 
 
 def score_of_links(name, score, observed, *values):

@@ -33,7 +33,7 @@ POINTS = {
 CASES = [
     pytest.param(name, point, id=f"{name}{point}") for name in POINTS for point in POINTS[name]
 ]
-each_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+each_family = pytest.mark.parametrize("family", [FAMILIES[name] for name in POINTS], ids=POINTS)
 
 
 def random_parameters(family, size, seed=0):

@@ -17,6 +17,7 @@ from tests.core.kernel_support import (
     daily_windows,
     degenerate_cases,
     fit,
+    links,
     synthetic_cases,
 )
 
@@ -89,11 +90,26 @@ def test_formulas_that_are_left_out_follow_from_the_others(name):
 
 @pytest.mark.parametrize("score", ["crps", "log"])
 def test_three_formulas_make_a_family_that_can_be_fitted(score):
-    links = Links(weibull_parameters, positive_centre=True)
-    family, truth = Family("weibull", "Weibull", WEIBULL, links, True), [0.6, 0.8, 0.7, 0.9]
+    linked = Links(weibull_parameters, positive_centre=True)
+    family, truth = Family("weibull", "Weibull", WEIBULL, linked, True), [0.6, 0.8, 0.7, 0.9]
     _, table = synthetic_cases(1000, 1)
     (scale, shape), _ = weibull_parameters(0.6 + 0.8 * table[0], 0.7 + 0.9 * table[1], 0)
     observed = stats.weibull_min(shape, scale=scale).rvs(random_state=0)
     fits = fit(family, score, observed, table)
     assert fits.status == Status.FITTED
     np.testing.assert_allclose(fits.coefficients.ravel(), truth, atol=0.25)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_registered_family_scores_as_well_as_the_truth(name):
+    family = FAMILIES[name]
+    shape = [family.links.shape.start] if family.links.shape else []
+    truth = [0.6, 0.8, 0.7, 0.3] * len(family.links.components) + shape
+    _, table = synthetic_cases(250, 1)
+    levels = np.random.default_rng(3).random(table.shape[1:])
+    values = links(name, truth, table)
+    observed = family.distribution.quantile(levels, *family.links.parameters(*values)[0])
+    fits = fit(name, family.default_score, observed, table, plain=True)
+    assert fits.status == Status.FITTED
+    gain = family.training_score(family.default_score, observed, *values).mean() - fits.score
+    assert 0 < gain < 0.04

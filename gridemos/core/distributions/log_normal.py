@@ -11,10 +11,7 @@ from gridemos.core.distributions.distribution import Distribution, Parameter
 from gridemos.core.distributions.elementwise import Floats, elementwise, gauss_legendre, only, patch
 from gridemos.core.distributions.standard_normal import LOG_ROOT_2PI, ROOT_2, density
 from gridemos.core.family import Family
-from gridemos.core.links import Linked, Links, positive_scale
-
-#: A mean that is not positive becomes this share of the standard deviation.
-MEAN_FLOOR = 0.01
+from gridemos.core.links import Linked, Links, positive_moments
 
 # Below this σ the terms of the CRPS cancel. Above the other, m overflows before its product does.
 _NARROW = 1e-4
@@ -26,12 +23,10 @@ _ANGLES = _NODES * np.pi / 4
 
 def to_parameters(centre: Floats, spread: Floats, shape: Floats) -> Linked:
     """σ² = log(1 + variance / mean²) and μ = log(mean) − σ² / 2."""
-    deviation, moved = positive_scale(centre, spread, 2)
-    too_low = centre <= 0
-    centre = np.where(too_low, MEAN_FLOOR * deviation, centre)
+    centre, deviation, moved = positive_moments(centre, spread)
     # Clipped so that the square neither overflows nor vanishes.
     log_variance = np.log1p(np.clip(deviation / np.maximum(centre, 1e-150), 1e-150, 1e150) ** 2)
-    return (np.log(centre) - log_variance / 2, np.sqrt(log_variance)), moved | too_low
+    return (np.log(centre) - log_variance / 2, np.sqrt(log_variance)), moved
 
 
 def _standardise(x: Floats, meanlog: Floats, sdlog: Floats) -> Floats:
