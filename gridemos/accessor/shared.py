@@ -20,7 +20,7 @@ class SharedVerbs:
         self._obj = obj
 
     def __repr__(self) -> str:
-        return f"<.emos of a {type(self._obj).__name__}: {', '.join(_verbs(self))}>"
+        return f"<.emos of a {type(self._obj).__name__}: {', '.join(verbs(self))}>"
 
     if not TYPE_CHECKING:  # or type checkers would accept any name
 
@@ -227,7 +227,7 @@ _ENSEMBLE_ONLY |= {"set_axes", "at_stations", "over_period"}
 _DISTRIBUTION_ONLY = {"pdf", "sample", "members", "log_score", "pit"}
 
 
-def _verbs(accessor: object) -> list[str]:
+def verbs(accessor: object) -> list[str]:
     """The public names of an accessor."""
     return [name for name in dir(type(accessor)) if not name.startswith("_")]
 
@@ -246,5 +246,5 @@ def _no_such_verb(accessor: object, name: str) -> str:
             f"{name} needs a predictive distribution, and a DataArray is an ensemble. "
             "forecast.emos.calibrate(observations) gives one."
         )
-    close = difflib.get_close_matches(name, _verbs(accessor), n=1)
+    close = difflib.get_close_matches(name, verbs(accessor), n=1)
     return f".emos has no {name!r}." + (f" Did you mean {close[0]!r}?" if close else "")

@@ -87,10 +87,8 @@ class VerifyVerb:
         )
 
 
-class TuneVerb:
-    """``tune``, for ensembles."""
-
-    _obj: Any
+class EnsembleVerificationVerbs(VerifyVerb):
+    """Tuning, the rank of the observation, and climatology as a reference forecast."""
 
     def tune(
         self,
@@ -166,12 +164,6 @@ class TuneVerb:
             progress=progress,
             **options,
         )
-
-
-class EnsembleScoreVerbs:
-    """The rank of the observation, and climatology as a reference forecast."""
-
-    _obj: Any
 
     def rank(self, observations: Observations, *, seed: int = 0) -> xr.DataArray:
         """The observation's rank: 1 below all M members present, and M + 1 above them all.

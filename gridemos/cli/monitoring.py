@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dask.callbacks import Callback
 
-from gridemos.cli.progress import IDLE, Tasks
+from gridemos.cli.console import IDLE, Tasks
 from gridemos.errors import InputError
 
 _POLL_SECONDS = 1.0

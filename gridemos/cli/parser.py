@@ -15,6 +15,9 @@ from gridemos.cli.flags import Flag, Given
 from gridemos.cli.usage import COMMANDS, Argument, Command
 from gridemos.report.command_line import flag as spelt
 
+#: The commands that share a module. Any other has the module of its own name.
+_MODULE_OF = dict.fromkeys(("calibrate", "fit", "predict"), "calibration")
+_MODULE_OF |= dict.fromkeys(("tune", "study"), "tuning")
 _NEGATIVE = re.compile(r"-\.?\d")
 
 
@@ -48,7 +51,8 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
 
 
 def run(command: str, given: Given, console: Console) -> None:
-    importlib.import_module(f"gridemos.cli.commands.{command}").run(given, console)
+    module = importlib.import_module(f"gridemos.cli.commands.{_MODULE_OF.get(command, command)}")
+    getattr(module, f"run_{command}")(given, console)
 
 
 def flags_of(command: Command) -> list[Flag]:

@@ -16,7 +16,6 @@ class Argument:
 
 @dataclass(frozen=True)
 class Command:
-    #: The module of this name in ``commands`` runs it.
     name: str
     summary: str
     example: str

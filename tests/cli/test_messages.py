@@ -10,9 +10,8 @@ import time
 import pytest
 from distributed import KilledWorker
 
-from gridemos.cli.console import Console
+from gridemos.cli.console import Console, Progress
 from gridemos.cli.parser import options_of
-from gridemos.cli.progress import Progress
 from gridemos.errors import Either, InputError, Option, warn
 from gridemos.extras import require
 from gridemos.report.command_line import as_flags

@@ -1,1 +1,1 @@
-"""One module a command, each with ``run(given, console)``."""
+"""What each command does, as a function ``run_<command>(given, console)``."""

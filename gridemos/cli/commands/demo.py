@@ -7,7 +7,7 @@ import shlex
 from pathlib import Path
 
 from gridemos.cli import flags, parser
-from gridemos.cli.commands.study import REPORT, SCORES
+from gridemos.cli.commands.tuning import REPORT, SCORES
 from gridemos.cli.console import Console
 from gridemos.cli.summary import as_lines
 from gridemos.datasets import synthetic_stations
@@ -23,7 +23,7 @@ _RECORD = ".gridemos-demo.json"
 _STATIONS, _DAYS, _MEMBERS = 12, 160, 11
 
 
-def run(given: flags.Given, console: Console) -> None:
+def run_demo(given: flags.Given, console: Console) -> None:
     folder = given.get("folder", "gridemos-demo")
     root = writable_path(folder)
     _remove_own_files(root)

@@ -20,7 +20,7 @@ from gridemos.io.results import open_result
 from gridemos.report.command_line import as_flags
 
 
-def run(given: flags.Given, console: Console) -> None:
+def run_inspect(given: flags.Given, console: Console) -> None:
     paths, read_values = given["file"], not given.get("labels_only")
     observed = Inputs(given, console).raw_observations(given["obs"]) if "obs" in given else None
     with computing(given, console):

@@ -18,7 +18,7 @@ _ENSEMBLES = {"members", "sample"}
 _DEFAULT = {"quantile": [0.1, 0.5, 0.9]}
 
 
-def run(given: flags.Given, console: Console) -> None:
+def run_products(given: flags.Given, console: Console) -> None:
     wanted = flags.PRODUCTS.without("seed").pick(given) or dict(_DEFAULT)
     output = given["output"]
     one_file = output.rstrip("/").lower().endswith((".nc", ".nc4", ".zarr"))

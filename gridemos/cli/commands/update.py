@@ -18,7 +18,7 @@ from gridemos.io.update import update
 from gridemos.io.writing.targets import writable_path
 
 
-def run(given: flags.Given, console: Console) -> None:
+def run_update(given: flags.Given, console: Console) -> None:
     store = given["store"]
     root = writable_path(store)
     if root.is_file() or not given.keys() & {"forecast", "obs"}:

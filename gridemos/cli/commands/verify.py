@@ -35,7 +35,7 @@ _COLUMNS = {
 }
 
 
-def run(given: flags.Given, console: Console) -> None:
+def run_verify(given: flags.Given, console: Console) -> None:
     outputs, inputs = Outputs(given, [given.get("output")]), Inputs(given, console)
     named = _by_name(given["forecast"])
     comparing = flags.COMPARING.pick(given)
