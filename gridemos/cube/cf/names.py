@@ -138,8 +138,8 @@ def find_time_names(obj: Labelled) -> TimeNames:
     others = [name for name in obj.coords if name not in (issue, lead)]
     stated_valid = [name for name in with_standard_name(obj, "time") if name in others]
     valid = _first(obj, _named(stated_valid, VALID_NAMES), stated_valid)
-    valid = _first(obj, _named(others, VALID_NAMES)) if valid in (None, "time") else valid
-    valid = valid or _first(obj, stated_valid)
+    if valid in (None, "time"):
+        valid = _first(obj, _named(others, VALID_NAMES), stated_valid)
 
     unclaimed = [name for name in others if name != valid]
     dated = [
@@ -155,9 +155,8 @@ def find_time_names(obj: Labelled) -> TimeNames:
     if issue or lead is None:
         return TimeNames(issue, plain, lead)
     is_issue, guessed = _plain_time_is_issue(obj[plain], obj[lead])
-    return (
-        TimeNames(plain, None, lead, guessed) if is_issue else TimeNames(None, plain, lead, guessed)
-    )
+    issue, valid = (plain, None) if is_issue else (None, plain)
+    return TimeNames(issue, valid, lead, guessed)
 
 
 def _plain_time_is_issue(time: xr.DataArray, lead: xr.DataArray) -> tuple[bool, bool]:
@@ -211,16 +210,20 @@ def _marks_location(attrs: dict) -> bool:
     )
 
 
+def horizontal_dims(obj: Labelled, dims: Iterable[object]) -> list[str]:
+    """Those of ``dims`` whose names or coordinates show that they span locations."""
+    markers = [find_latitude(obj), find_longitude(obj), *_coords_where(obj, _marks_location)]
+    marked = {dim for marker in markers if marker for dim in coordinate(obj, marker).dims}
+    return [dim for dim in map(str, dims) if dim in marked or _LOCATION_NAMES.match(dim)]
+
+
 def split_space(obj: Labelled, dims: Iterable[object]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Split ``dims`` into extra ones, such as height, and those that span the locations.
 
     Where no dimension is recognisably horizontal, all but the vertical ones are locations.
     """
     names = [str(dim) for dim in dims]
-    markers = [find_latitude(obj), find_longitude(obj), *_coords_where(obj, _marks_location)]
-    marked = {dim for marker in markers if marker for dim in coordinate(obj, marker).dims}
-    location = [dim for dim in names if dim in marked or _LOCATION_NAMES.match(dim)]
-    location = location or [dim for dim in names if not is_vertical(obj, dim)]
+    location = horizontal_dims(obj, names) or [dim for dim in names if not is_vertical(obj, dim)]
     return tuple(dim for dim in names if dim not in location), tuple(location)
 
 

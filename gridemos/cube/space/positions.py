@@ -43,10 +43,6 @@ class GridAxis:
     geographic: bool
     cyclic: bool  # a longitude, true or rotated
 
-    @property
-    def role(self) -> str | None:
-        return self.xy
-
 
 def is_scalar(obj: Labelled, name: Hashable) -> bool:
     """Whether ``obj`` has this coordinate with no dimension, as selecting one label leaves it."""
@@ -66,14 +62,10 @@ def space_of(obj: Labelled, ignore: Any = ()) -> tuple[tuple[str, ...], tuple[st
         dims = [
             dim
             for dim in dict.fromkeys(dim for array in in_order for dim in array.dims)
-            if all(dim in array.dims for array in arrays) or _looks_horizontal(obj, dim)
+            if all(dim in array.dims for array in arrays)
+            or dim in names.horizontal_dims(obj, [dim])
         ]
     return names.split_space(obj, [dim for dim in dims if dim not in other])
-
-
-def _looks_horizontal(obj: Labelled, dim: object) -> bool:
-    # `split_space` takes any dimension for a location unless it sees a real one, such as station.
-    return dim in names.split_space(obj, [dim, "station"])[1]
 
 
 def spans_grid(obj: Labelled, dims: tuple[str, ...]) -> bool:
@@ -106,14 +98,8 @@ def grid_axis(obj: Labelled, dim: str) -> GridAxis:
     for xy, name, other in (("y", latitude, longitude), ("x", longitude, latitude)):
         along = name is not None and (name == dim or coordinate(obj, name).dims == (dim,))
         if along and (other is None or dim not in coordinate(obj, other).dims):
-            return GridAxis(
-                dim,
-                size,
-                xy,
-                np.ravel(read_labels(coordinate(obj, name))).astype("f8"),
-                True,
-                xy == "x",
-            )
+            degrees = np.ravel(read_labels(coordinate(obj, name))).astype("f8")
+            return GridAxis(dim, size, xy, degrees, geographic=True, cyclic=xy == "x")
     attrs = coordinate(obj, dim).attrs if dim in obj.coords else {}
     standard_name = attrs.get("standard_name")
     declared = [

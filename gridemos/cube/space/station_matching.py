@@ -18,7 +18,7 @@ from gridemos.cube.space.positions import (
     stated_positions,
     unit_vectors,
 )
-from gridemos.errors import InputError, warn
+from gridemos.errors import Either, InputError, warn
 
 _SAME_PLACE_KM = 0.2
 _SAME_STATION_KM = 10.0
@@ -113,26 +113,21 @@ def _comparable_ids(source: Sites, like: Sites) -> list[tuple[np.ndarray, np.nda
     """The pairs of coordinates that may hold the same kind of identifier, likeliest first."""
     own, wanted = (list(side.ids.values()) for side in (source, like))
     if not (own and wanted):
-        own, wanted = own or _counted(source), wanted or _counted(like)
-        return list(itertools.product(own, wanted))
+        return list(itertools.product(own or _counted(source), wanted or _counted(like)))
     shared = [(source.ids[name], like.ids[name]) for name in like.ids if name in source.ids]
     pairs = shared + list(itertools.product(own, wanted))
-    if not shared and _may_identify(source):
-        pairs += itertools.product(_counted(source), wanted)
-    if not shared and _may_identify(like):
-        pairs += itertools.product(own, _counted(like))
+    if not shared:
+        pairs += itertools.product(_counted(source, as_ids=True), wanted)
+        pairs += itertools.product(own, _counted(like, as_ids=True))
     return pairs
 
 
-def _counted(sites: Sites) -> list[np.ndarray]:
-    return [sites.counter[1]] if sites.counter else []
-
-
-def _may_identify(sites: Sites) -> bool:
-    """Whether the counter may be an identifier too: labels from 1 may be, labels from 0 are not."""
+def _counted(sites: Sites, *, as_ids: bool = False) -> list[np.ndarray]:
+    """The station numbers, if any. Only those from 1, of no "index", may be identifiers too."""
     if sites.counter is None:
-        return False
-    return not sites.counter[0].lower().endswith("index") and sites.counter[1][0] == 1
+        return []
+    name, numbers = sites.counter
+    return [] if as_ids and (name.lower().endswith("index") or numbers[0] != 1) else [numbers]
 
 
 def _best_match(
@@ -238,7 +233,8 @@ def _match_places(own: np.ndarray, wanted: np.ndarray, guess: np.ndarray, what: 
         raise InputError(
             f"The forecast and the {what} share no station identifiers, and their positions do "
             f"not pair up one to one (the nearest are {np.fmin.reduce(gap):.3g} km apart). Give "
-            "both the same identifiers, or interpolate with forecast.emos.at_stations(obs)."
+            "both the same identifiers",
+            Either(", or interpolate with forecast.emos.at_stations(obs).", "."),
         )
     return index
 
