@@ -48,6 +48,7 @@ nav:
       - Commands: commands.md
       - Scores: scores.md
       - Stored formats: formats.md
+      - Glossary: glossary.md
       - Performance: performance.md
       - The fitting kernel: kernel.md
       - Contributing: contributing.md

@@ -6,8 +6,10 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import gridemos
 
@@ -56,3 +58,14 @@ def public_callables():
 def test_every_public_name_has_an_example():
     examples = doctest.DocTestParser().get_examples
     assert [each.__qualname__ for each in public_callables() if not examples(each.__doc__)] == []
+
+
+def test_the_distribution_that_contributors_are_shown_works():
+    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.S)
+    namespace = {}
+    exec(block, namespace)
+    formulas, expected = namespace["FAMILY"].distribution, stats.gumbel_r(3.0, 2.0)
+    x = np.array([-1.0, 3.0, 12.0])
+    np.testing.assert_allclose(formulas.cdf(x, 3.0, 2.0), expected.cdf(x))
+    np.testing.assert_allclose(formulas.log_pdf(x, 3.0, 2.0), expected.logpdf(x))
+    np.testing.assert_allclose(formulas.std(3.0, 2.0), expected.std(), rtol=1e-6)
