@@ -21,9 +21,9 @@ from gridemos.errors import InputError
 from gridemos.fit.windows import select_runs
 from gridemos.io.open import open_forecast, read_observations
 from gridemos.io.results import open_result
-from gridemos.io.store.catalogue import is_store
-from gridemos.io.writing.sources import local_path, recorded_sources
-from gridemos.io.writing.workspace import Workspace
+from gridemos.io.store.contents import is_store
+from gridemos.io.writing.paths import local_path, recorded_sources
+from gridemos.io.writing.staging import Staging
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
@@ -189,7 +189,7 @@ def stored_kind(path: str) -> str | None:
             attrs = stored.attrs
     except (OSError, ValueError, KeyError, RuntimeError):
         # Leave the error to open_result if a write was interrupted, and else to the readers.
-        return "prediction" if Workspace(local_path(path)).folder.exists() else None
+        return "prediction" if Staging(local_path(path)).folder.exists() else None
     return _kind(attrs)
 
 

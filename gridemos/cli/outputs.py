@@ -15,7 +15,7 @@ from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import check_target, write_many
-from gridemos.io.writing.workspace import Workspace
+from gridemos.io.writing.staging import Staging
 
 _INPUT_OPTIONS = ("forecast", "obs", "members", "stations")
 _FILE_SUFFIX = re.compile(
@@ -68,7 +68,7 @@ class Outputs:
         otherwise: str = "No file was written.",
     ) -> None:
         """Write, unless nothing at all could be fitted, and print the summary."""
-        if self._resume and any(Workspace(target).stages() for target in self._targets):
+        if self._resume and any(Staging(target).stages() for target in self._targets):
             self.write(results)
             # Counting on the way would compute the finished blocks again.
             console.note("The job was resumed, so the summary counts only what the files hold.")

@@ -8,13 +8,12 @@ import fsspec
 import xarray as xr
 
 from gridemos.cube.cf.metadata import check_format
-from gridemos.errors import InputError
-from gridemos.io.store.catalogue import COEFFICIENTS, PREDICTIONS, Catalogue, is_store
-from gridemos.io.store.tables import open_issued
-from gridemos.io.writing.decoding import decode
-from gridemos.io.writing.sources import PathLike, is_url, local_path
-from gridemos.io.writing.targets import is_zarr
-from gridemos.io.writing.workspace import Workspace
+from gridemos.errors import InputError, Option
+from gridemos.io.store.contents import COEFFICIENTS, PREDICTIONS, Contents, is_store
+from gridemos.io.store.rows import open_table
+from gridemos.io.writing.encoding import decode
+from gridemos.io.writing.paths import PathLike, is_url, is_zarr, local_path
+from gridemos.io.writing.staging import Staging
 from gridemos.io.writing.zarr_metadata import CONSOLIDATED, first_damaged_chunk
 
 _PARTS = (PREDICTIONS, COEFFICIENTS)
@@ -48,14 +47,16 @@ def open_result(
     'prediction'
     """
     if part not in (None, *_PARTS):
-        raise InputError(f"part={part!r} is neither 'predictions' nor 'coefficients'.")
+        raise InputError(Option("part", part), " is neither 'predictions' nor 'coefficients'.")
     source: str | Path = os.fspath(path) if is_url(path) else local_path(path)
     if isinstance(source, Path) and is_store(source):
-        dataset = open_issued(Catalogue.read(source), part or PREDICTIONS)
+        dataset = open_table(Contents.read(source), part or PREDICTIONS)
     elif part is not None:
-        raise InputError(f"part= is for the stores that update keeps, and {source} is not one.")
+        raise InputError(
+            Option("part"), f" is for the stores that update keeps, and {source} is not one."
+        )
     elif isinstance(source, Path) and source.name in _PARTS and is_store(source.parent):
-        dataset = open_issued(Catalogue.read(source.parent), source.name)
+        dataset = open_table(Contents.read(source.parent), source.name)
     else:
         dataset = _open_file(source)
     dataset.encoding["source"] = str(source)
@@ -82,15 +83,17 @@ def _open_file(source: str | Path) -> xr.Dataset:
 
 
 def _locate(path: Path) -> Path:
-    workspace = Workspace(path)
+    staging = Staging(path)
     if path.exists():
         return path
-    if workspace.previous.exists():
-        return workspace.previous
-    if workspace.folder.exists():
+    if staging.previous.exists():
+        return staging.previous
+    if staging.folder.exists():
         raise InputError(
             f"{path} is unfinished: the job that writes it is still running or was interrupted. "
-            "Wait for it, or run it again with resume=True (--resume)."
+            "Wait for it, or run it again with ",
+            Option("resume", True),
+            ".",
         )
     raise InputError(f"{path} does not exist. Check the path.")
 

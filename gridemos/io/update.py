@@ -9,13 +9,13 @@ import xarray as xr
 from gridemos.cube.axes import find_axes
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
-from gridemos.io.store.catalogue import PREDICTIONS, STATISTICS, Catalogue
-from gridemos.io.store.cycle import turn
-from gridemos.io.store.runs import Arrival, Model, receive
-from gridemos.io.store.tables import open_rows, row_times
+from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents
+from gridemos.io.store.cycle import apply_update
+from gridemos.io.store.new_runs import NewRuns, find_new_runs
+from gridemos.io.store.rows import open_rows, row_times
+from gridemos.io.store.stored_model import StoredModel
 from gridemos.io.store.transaction import transaction
-from gridemos.io.writing.sources import PathLike
-from gridemos.io.writing.targets import require_path, writable_path
+from gridemos.io.writing.paths import PathLike, require_path, writable_path
 from gridemos.model.options import FitOptions
 
 
@@ -72,28 +72,28 @@ def update(
         )
     root = writable_path(store)
     with transaction(root, wait=wait) as change:
-        catalogue = change.catalogue
-        if STATISTICS in catalogue:
-            model = Model.resume(catalogue, forecast, options)
+        contents = change.contents
+        if STATISTICS in contents:
+            model = StoredModel.read(contents, forecast, options)
         elif forecast is None:
             raise InputError(f"There is no store at {root} yet. Start it with a forecast.")
         else:
-            model = Model.begin(forecast, options)
-        arrival = Arrival()
+            model = StoredModel.start(forecast, options)
+        new_runs = NewRuns()
         if forecast is not None:
-            arrival = receive(catalogue, model, forecast, options.get("runs"))
-        turn(change, model, arrival, observations)
-    return _answer(root, forecast, arrival)
+            new_runs = find_new_runs(contents, model, forecast, options.get("runs"))
+        apply_update(change, model, new_runs, observations)
+    return _stored_prediction(root, forecast, new_runs)
 
 
-def _answer(root: Path, forecast: xr.DataArray | None, arrival: Arrival) -> xr.Dataset:
-    catalogue = Catalogue.read(root)
-    rows = positions_in(row_times(catalogue, PREDICTIONS), np.sort(arrival.answered))
-    run = catalogue.row_dimension(PREDICTIONS)
+def _stored_prediction(root: Path, forecast: xr.DataArray | None, new_runs: NewRuns) -> xr.Dataset:
+    contents = Contents.read(root)
+    rows = positions_in(row_times(contents, PREDICTIONS), np.sort(new_runs.returned))
+    run = contents.row_dimension(PREDICTIONS)
     if forecast is None or not rows.size:
-        return open_rows(catalogue, PREDICTIONS, np.arange(1)).isel({run: slice(0)}).load()
-    prediction = open_rows(catalogue, PREDICTIONS, rows)
-    prediction.attrs["ensemble_size"] = arrival.ensemble_size
+        return open_rows(contents, PREDICTIONS, np.arange(1)).isel({run: slice(0)}).load()
+    prediction = open_rows(contents, PREDICTIONS, rows)
+    prediction.attrs["ensemble_size"] = new_runs.ensemble_size
     prediction.encoding["source"] = str(root)
     if find_axes(forecast).run is None:
         prediction = prediction.isel({run: 0})

@@ -8,13 +8,20 @@ from typing import Any
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.io.writing import job
-from gridemos.io.writing.failures import naming_output
-from gridemos.io.writing.graph import carry_out
+from gridemos.io.writing.durable import naming_output
+from gridemos.io.writing.graph import write_arrays
 from gridemos.io.writing.locking import exclusive
 from gridemos.io.writing.output import Output
-from gridemos.io.writing.sources import Inputs, PathLike, expand, recorded_sources
-from gridemos.io.writing.targets import check_target, is_netcdf, require_path
+from gridemos.io.writing.paths import (
+    Inputs,
+    PathLike,
+    check_target,
+    expand,
+    is_netcdf,
+    recorded_sources,
+    require_path,
+)
+from gridemos.io.writing.resume import check_resumable, state_of
 
 __all__ = ["check_target", "write", "write_many"]
 
@@ -111,11 +118,11 @@ def write_many(
     ]
     if resume:
         for output in prepared:
-            job.check_resumable(output.variables, sources)
+            check_resumable(output.variables, sources)
     with naming_output(", ".join(map(str, targets))), ExitStack() as locks:
         for output in prepared:
-            workspace = output.workspace
-            locks.enter_context(exclusive(workspace.folder, guarding=workspace.target))
+            staging = output.staging
+            locks.enter_context(exclusive(staging.folder, guarding=staging.target))
         for path in outputs:  # another writer may have finished since the first look
             check_target(path, overwrite, sources)
         return _write_locked(prepared, also, check, sources, resume)
@@ -137,10 +144,10 @@ def _write_locked(
     sources: list[str],
     resume: bool,
 ) -> Any:
-    state = job.state_of(sources)
-    transfers = [item for output in outputs for item in output.begin(state, resume=resume)]
+    state = state_of(sources)
+    writes = [item for output in outputs for item in output.begin(state, resume=resume)]
     try:
-        computed = carry_out(transfers, also)
+        computed = write_arrays(writes, also)
         if check is not None:
             check(computed)
         for output in outputs:
@@ -152,7 +159,7 @@ def _write_locked(
             output.abandon(keep_chunks=resume or not isinstance(error, Exception))
         raise
     for output in outputs:
-        output.workspace.clear()
+        output.staging.clear()
     for output in outputs:
-        output.workspace.clear(receipt=True)
+        output.staging.clear(receipt=True)
     return computed

@@ -14,7 +14,7 @@ from gridemos.datasets import synthetic_stations
 from gridemos.errors import InputError
 from gridemos.io.write import write_many
 from gridemos.io.writing.durable import write_whole
-from gridemos.io.writing.targets import check_folder, writable_path
+from gridemos.io.writing.paths import check_folder, writable_path
 from gridemos.report.command_line import as_words
 
 _FILES = ("forecast.nc", "observations.nc", "prediction.nc", "coefficients.nc", SCORES, REPORT)

@@ -13,9 +13,9 @@ from gridemos.cli.summary import Summary, as_lines
 from gridemos.cube.cf.names import Labelled
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
-from gridemos.io.store.catalogue import is_store
+from gridemos.io.store.contents import is_store
 from gridemos.io.update import update
-from gridemos.io.writing.targets import writable_path
+from gridemos.io.writing.paths import writable_path
 
 
 def run_update(given: flags.Given, console: Console) -> None:

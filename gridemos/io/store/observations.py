@@ -16,16 +16,16 @@ from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import pair
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
-from gridemos.io.store.catalogue import OBSERVATIONS, Catalogue
-from gridemos.io.store.frame import Frame, dates
-from gridemos.io.store.tables import open_rows, row_times
+from gridemos.io.store.contents import OBSERVATIONS, Contents
+from gridemos.io.store.rows import open_rows, row_times
+from gridemos.io.store.run_template import RunTemplate, dates
 
 TIME = "observation_time"
 _FIELD = "observed"
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class StoredObservations:
     """Rows of the table: their numbers, their times, and values as (time, extra, location)."""
 
     rows: np.ndarray
@@ -33,14 +33,14 @@ class Observed:
     values: Array
 
     @classmethod
-    def stored(cls, catalogue: Catalogue, frame: Frame) -> Self:
-        rows = catalogue.kept(OBSERVATIONS)
-        times = row_times(catalogue, OBSERVATIONS)[rows]
+    def stored(cls, contents: Contents, template: RunTemplate) -> Self:
+        rows = contents.kept(OBSERVATIONS)
+        times = row_times(contents, OBSERVATIONS)[rows]
         if not rows.size:
-            shape = (0, *(frame.cases.sizes[dim] for dim in frame.space))
+            shape = (0, *(template.cases.sizes[dim] for dim in template.space))
             return cls(rows, times, np.empty(shape, "f4"))
-        field = open_rows(catalogue, OBSERVATIONS, rows)[_FIELD]
-        return cls(rows, times, field.transpose(TIME, *frame.space).data)
+        field = open_rows(contents, OBSERVATIONS, rows)[_FIELD]
+        return cls(rows, times, field.transpose(TIME, *template.space).data)
 
     def at(self, times: np.ndarray, chunks: tuple[tuple[int, ...], ...] | None = None) -> Array:
         """The values at some times, from the newest row of each; NaN where there is none."""
@@ -58,14 +58,15 @@ class Observed:
         return replace(self, values=da.from_array(self.values, "auto" if self.times.size else -1))
 
     def _current(self) -> np.ndarray:
+        """The position of the newest row of each time."""
         return self.times.size - 1 - np.unique(self.times[::-1], return_index=True)[1]
 
     def rows_at(self, wanted: np.ndarray) -> np.ndarray:
-        """The numbers of the rows where ``wanted`` holds, bar those that a later one replaces."""
+        """The numbers of the rows where ``wanted`` holds and that no later row replaces."""
         current = self._current()
         return self.rows[current[wanted[current]]]
 
-    def news(self, times: np.ndarray, values: Array, first_row: int) -> Self:
+    def changes(self, times: np.ndarray, values: Array, first_row: int) -> Self:
         """The rows that these values add or change. A missing value never erases a known one."""
         lazy = isinstance(values, da.Array) or isinstance(self.values, da.Array)
         own = self._lazily() if lazy else self
@@ -73,9 +74,9 @@ class Observed:
         if self.times.size:
             values = values.astype(self.values.dtype)
         known = own.at(times, values.chunks[:1] if lazy else None).astype(values.dtype)
-        changes = np.isfinite(values) & (values != known)
-        changed = np.flatnonzero(np.asarray(changes.any(axis=tuple(range(1, values.ndim)))))
-        merged = np.where(changes, values, known)[changed]
+        differs = np.isfinite(values) & (values != known)
+        changed = np.flatnonzero(np.asarray(differs.any(axis=tuple(range(1, values.ndim)))))
+        merged = np.where(differs, values, known)[changed]
         return type(self)(first_row + np.arange(changed.size), times[changed], merged)
 
     def followed_by(self, other: Self) -> Self:
@@ -87,20 +88,22 @@ class Observed:
             np.concatenate([self.values, other.values]),
         )
 
-    def paired(self, statistics: xr.DataArray, keys: np.ndarray, frame: Frame) -> xr.DataArray:
+    def paired(
+        self, statistics: xr.DataArray, keys: np.ndarray, template: RunTemplate
+    ) -> xr.DataArray:
         """The observation of each case of the runs ``keys``."""
         chunks = None
         if statistics.chunks is not None:
-            chunks = to_canonical(statistics, frame.axes).chunks[1:3]
+            chunks = to_canonical(statistics, template.axes).chunks[1:3]
         own = self if chunks is None else self._lazily()
-        values = from_canonical(own.at(frame.valid_times(keys), chunks), frame.axes)
+        values = from_canonical(own.at(template.valid_times(keys), chunks), template.axes)
         cases = cases_of(statistics)
         return cases.copy(deep=False, data=values.transpose(*cases.dims).data)
 
-    def as_table(self, frame: Frame) -> xr.Dataset:
-        attrs = {k: v for k, v in frame.cases.attrs.items() if k in ("units", "standard_name")}
-        time = (TIME, dates(self.times, frame.axes.calendar), {"standard_name": "time"})
-        field = ((TIME, *frame.space), self.values, attrs)
+    def as_table(self, template: RunTemplate) -> xr.Dataset:
+        attrs = {k: v for k, v in template.cases.attrs.items() if k in ("units", "standard_name")}
+        time = (TIME, dates(self.times, template.axes.calendar), {"standard_name": "time"})
+        field = ((TIME, *template.space), self.values, attrs)
         return xr.Dataset({_FIELD: field}, {TIME: time}, {"gridemos_kind": OBSERVATIONS})
 
 
@@ -120,7 +123,7 @@ def by_valid_time(observations: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]
 
 
 def _without_leads(observations: xr.DataArray) -> xr.DataArray:
-    """Observations shaped like a forecast repeat each valid time at several leads."""
+    """Observations by run and lead, which repeat valid times, with each valid time once."""
     axes = find_axes(observations)
     times, values = np.unique(axes.valid_time), to_canonical(observations, axes).astype("f8")
     by_lead = (
@@ -132,7 +135,7 @@ def _without_leads(observations: xr.DataArray) -> xr.DataArray:
 
 
 def _on_times(cube: xr.DataArray, times: np.ndarray, calendar: str) -> xr.DataArray:
-    """A template with the locations and quantity of a cube, at these valid times."""
+    """An empty cube with the locations and quantity of a cube, at these valid times."""
     axes = find_axes(cube)
     timing = {axes.run, axes.lead}
     dropped = [n for n, c in cube.coords.items() if timing & set(c.dims) or n == axes.names.lead]
@@ -141,6 +144,6 @@ def _on_times(cube: xr.DataArray, times: np.ndarray, calendar: str) -> xr.DataAr
     return place.assign_coords({TIME: (TIME, dates(times, calendar), {"standard_name": "time"})})
 
 
-def on_frame(observations: xr.DataArray, times: np.ndarray, frame: Frame) -> Array:
-    """The values at some of their times as (time, extra, location), as `pair` makes them."""
-    return pair(observations, _on_times(frame.cases, times, frame.axes.calendar)).data
+def on_template(observations: xr.DataArray, times: np.ndarray, template: RunTemplate) -> Array:
+    """The observations at ``times`` as (time, extra, location), as `pair` makes them."""
+    return pair(observations, _on_times(template.cases, times, template.axes.calendar)).data

@@ -7,16 +7,16 @@ import xarray as xr
 
 from gridemos.cube.axes import STATISTIC
 from gridemos.cube.time.instants import DAY
-from gridemos.io.store.frame import Frame
+from gridemos.io.store.run_template import RunTemplate
 from gridemos.model.specification import Specification
 
 #: A run may arrive this long after two newer ones, and still find its whole window.
 GRACE = 3 * DAY
 
 
-def _unsettled(frame: Frame, spec: Specification) -> np.timedelta64:
-    """Runs older than the newest by this much are open to every window that is still to come."""
-    return GRACE + max(frame.axes.leads.max(), 0 * DAY) + spec.obs_delay
+def _known_after(template: RunTemplate, spec: Specification) -> np.timedelta64:
+    """The age from which a run's observations are known to every fit that is still to come."""
+    return GRACE + max(template.axes.leads.max(), 0 * DAY) + spec.obs_delay
 
 
 def present(keys: np.ndarray) -> np.datetime64:
@@ -24,38 +24,38 @@ def present(keys: np.ndarray) -> np.datetime64:
     return np.sort(keys)[-2:][0]
 
 
-def horizon(keys: np.ndarray, frame: Frame, spec: Specification) -> np.datetime64:
+def horizon(keys: np.ndarray, template: RunTemplate, spec: Specification) -> np.datetime64:
     """Every run from this time on is kept."""
     history = spec.history or ((spec.window or 0) + 1) * DAY
-    return present(keys) - _unsettled(frame, spec) - history
+    return present(keys) - _known_after(template, spec) - history
 
 
 def needed_beyond_horizon(
     statistics: xr.DataArray,
     observed: xr.DataArray,
     keys: np.ndarray,
-    frame: Frame,
+    template: RunTemplate,
     spec: Specification,
 ) -> list[tuple[np.ndarray, Any]]:
-    """For windows that count runs: positions of runs, and lazily whether some cell needs each.
+    """For ``window_unit="runs"``: positions of old runs, and lazily whether some cell needs each.
 
-    A cell needs a run until it has a full window of later cases. A pool needs no more than its
-    cells do, since it finds its runs at least as soon.
+    A cell needs a run until it has a full window of later cases. A pool needs no other runs:
+    it fills its window at least as soon as any of its cells.
     """
     if spec.history is not None:
         return []
-    truth = observed.variable.transpose(frame.run, ...)
+    truth = observed.variable.transpose(template.run, ...)
     table = statistics.variable.transpose(STATISTIC, *truth.dims).data
     known = np.isfinite(truth.data)
     if spec.nonnegative:
         known = known & (truth.data >= 0)
     # A case with some statistics missing still counts for a site's bias.
     of_use, complete = known & np.isfinite(table).any(0), known & np.isfinite(table).all(0)
-    settled = keys <= present(keys) - _unsettled(frame, spec) - DAY
-    clocks = keys.astype("m8[ns]") % DAY
+    old = keys <= present(keys) - _known_after(template, spec) - DAY
+    times_of_day = keys.astype("m8[ns]") % DAY
     needs = []
-    for clock in np.unique(clocks[settled]):
-        series = np.flatnonzero(settled & (clocks == clock))
+    for time_of_day in np.unique(times_of_day[old]):
+        series = np.flatnonzero(old & (times_of_day == time_of_day))
         newest_first = series[np.argsort(keys[series])[::-1]]
         counts = complete[newest_first].astype("i4")
         later = counts.cumsum(axis=0, dtype="i4") - counts

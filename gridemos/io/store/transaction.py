@@ -2,7 +2,7 @@
 
 New chunks are staged, then moved beyond the end of their arrays, where no reader looks. A chunk
 that is partly full is replaced by one that starts with the same rows. Only the commit of the
-catalogue makes the arrays longer.
+consolidated metadata makes the arrays longer.
 """
 
 import os
@@ -18,45 +18,44 @@ import numpy as np
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.io.store.catalogue import MARKER, SCRATCH, TABLES, Catalogue, is_store
-from gridemos.io.store.tables import read_rows
-from gridemos.io.store.tiling import table_chunks
+from gridemos.io.store.contents import MARKER, STAGING, TABLES, Contents, is_store
+from gridemos.io.store.rows import read_rows, table_chunks
 from gridemos.io.writing import durable
-from gridemos.io.writing.chunks import ChunkFiles
-from gridemos.io.writing.conventions import conform
+from gridemos.io.writing.cf_attributes import conform
+from gridemos.io.writing.durable import naming_output
 from gridemos.io.writing.encoding import encode
-from gridemos.io.writing.failures import naming_output
-from gridemos.io.writing.graph import Transfer, carry_out, chunk_shape
+from gridemos.io.writing.graph import ArrayWrite, chunk_shape, write_arrays
 from gridemos.io.writing.locking import exclusive
-from gridemos.io.writing.targets import check_folder
+from gridemos.io.writing.paths import check_folder
+from gridemos.io.writing.zarr_chunks import ChunkFiles
 from gridemos.io.writing.zarr_metadata import describe
 
 
 class Transaction:
     """Call `append` at most once a table, then `compute`, then `commit`."""
 
-    def __init__(self, catalogue: Catalogue) -> None:
-        self.catalogue = catalogue
-        self._stage = catalogue.root / SCRATCH / uuid.uuid4().hex
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+        self._stage = contents.root / STAGING / uuid.uuid4().hex
         #: Each staged array, the array that it extends, and its first chunk's index there.
-        self._moves: list[tuple[Transfer, ChunkFiles, np.ndarray]] = []
+        self._moves: list[tuple[ArrayWrite, ChunkFiles, np.ndarray]] = []
 
     def append(self, table: str, rows: xr.Dataset, *, key: str, space: Sequence[str]) -> None:
-        """Add rows that ``key`` labels. Large rows are cut along ``space``, last one last."""
+        """Add rows that ``key`` labels. Large rows are cut along ``space``, in that order."""
         dataset = conform(rows)
         variables, attrs = encode(dataset, coarsest="seconds")
         if not variables[key].attrs["units"].startswith("seconds"):
             raise InputError(f"The times in {key!r} are not whole seconds. Round them first.")
-        if table not in self.catalogue:
+        if table not in self.contents:
             self._create(table, dataset, variables, attrs, key, space)
-        stored = self.catalogue.arrays(table)
+        stored = self.contents.arrays(table)
         for name, files in stored.items():
-            axis = self.catalogue.row_axis(table, name)
+            axis = self.contents.row_axis(table, name)
             if axis is not None:
-                dims = self.catalogue.attrs(f"{table}/{name}")["_ARRAY_DIMENSIONS"]
+                dims = self.contents.attrs(f"{table}/{name}")["_ARRAY_DIMENSIONS"]
                 self._extend(table, files, variables[name].transpose(*dims).data, axis)
         if "ensemble_size" in attrs:
-            known = self.catalogue.attrs(table)
+            known = self.contents.attrs(table)
             known["ensemble_size"] = max(known["ensemble_size"], int(attrs["ensemble_size"]))
 
     def _create(
@@ -74,7 +73,7 @@ class Transaction:
         for name, variable in variables.items():
             grows = row in variable.dims
             arrays[name] = files = ChunkFiles(
-                self.catalogue.root / table / name,
+                self.contents.root / table / name,
                 tuple(0 if dim == row else size for dim, size in variable.sizes.items()),
                 table_chunks(variable, row, space) if grows else chunk_shape(variable.data),
                 variable.dtype.str,
@@ -82,13 +81,13 @@ class Transaction:
             if not grows:
                 self._stage_array(table, files, variable.data, np.zeros(variable.ndim, int))
         documents = describe(variables, attrs, arrays)
-        self.catalogue.documents |= {f"{table}/{name}": doc for name, doc in documents.items()}
+        self.contents.documents |= {f"{table}/{name}": doc for name, doc in documents.items()}
         fields = [str(name) for name, field in dataset.data_vars.items() if row in field.dims]
-        self.catalogue.layout[table] = {"dimension": row, "key": key, "fields": fields}
+        self.contents.layout[table] = {"dimension": row, "key": key, "fields": fields}
 
     def _extend(self, table: str, files: ChunkFiles, data: Any, axis: int) -> None:
         length = files.shape[axis]
-        shape = self.catalogue.documents[f"{table}/{files.folder.name}/.zarray"]["shape"]
+        shape = self.contents.documents[f"{table}/{files.folder.name}/.zarray"]["shape"]
         shape[axis] = length + data.shape[axis]
         first = np.zeros(data.ndim, int)
         first[axis], partial = divmod(length, files.chunks[axis])
@@ -100,28 +99,28 @@ class Transaction:
 
     def _stage_array(self, table: str, files: ChunkFiles, data: Any, first: np.ndarray) -> None:
         staged = replace(files, folder=self._stage / table / files.folder.name, shape=data.shape)
-        self._moves.append((Transfer(data, staged), files, first))
+        self._moves.append((ArrayWrite(data, staged), files, first))
 
     def compute(self, also: Any = None) -> Any:
         """Stage every new chunk on one graph, and return the computed ``also``."""
-        return carry_out([transfer for transfer, _, _ in self._moves], also)
+        return write_arrays([write for write, _, _ in self._moves], also)
 
     def commit(self) -> None:
         if not self._moves:
             return
-        root = self.catalogue.root
+        root = self.contents.root
         if not (root / MARKER).exists():
             (root / MARKER).touch()
             durable.sync_folder(root)
             durable.sync_folder(root.parent)
-        for transfer, files, first in self._moves:
+        for write, files, first in self._moves:
             files.folder.mkdir(parents=True, exist_ok=True)
-            for index in transfer.files.indices():
-                os.replace(transfer.files.path(index), files.path(tuple(first + index)))
+            for index in write.files.indices():
+                os.replace(write.files.path(index), files.path(tuple(first + index)))
             durable.sync_folder(files.folder)
-        for folder in [*(root / table for table in self.catalogue.tables), root]:
+        for folder in [*(root / table for table in self.contents.tables), root]:
             durable.sync_folder(folder)
-        self.catalogue.commit()
+        self.contents.commit()
 
 
 @contextmanager
@@ -130,58 +129,58 @@ def transaction(root: Path, *, wait: float) -> Iterator[Transaction]:
     _check_root(root)
     existed = root.exists()
     try:
-        with naming_output(root), exclusive(root / SCRATCH, guarding=root, wait=wait):
+        with naming_output(root), exclusive(root / STAGING, guarding=root, wait=wait):
             _check_root(root)
-            catalogue = Catalogue.read(root)
-            _tidy(catalogue, interrupted=True)
+            contents = Contents.read(root)
+            _tidy(contents, interrupted=True)
             try:
-                yield Transaction(catalogue)
+                yield Transaction(contents)
             except BaseException:
                 with suppress(OSError):
-                    _tidy(Catalogue.read(root), interrupted=True)
+                    _tidy(Contents.read(root), interrupted=True)
                 raise
-            _tidy(Catalogue.read(root), interrupted=False)
+            _tidy(Contents.read(root), interrupted=False)
     finally:
         if not existed:
             with suppress(OSError):
-                root.rmdir()  # only if nothing came of it
+                root.rmdir()  # fails, as it should, unless the folder is empty
 
 
 def _check_root(root: Path) -> None:
     check_folder(root)
-    if root.exists() and set(os.listdir(root)) - {SCRATCH} and not is_store(root):
+    if root.exists() and set(os.listdir(root)) - {STAGING} and not is_store(root):
         raise InputError(
             f"{root} is a folder that update did not make, and is left alone. Give the path of a "
             "store, or of a new or empty folder."
         )
 
 
-def _tidy(catalogue: Catalogue, *, interrupted: bool) -> None:
+def _tidy(contents: Contents, *, interrupted: bool) -> None:
     """Bring the folder in line with what is committed. Safe to repeat, and to cut short."""
-    root = catalogue.root
-    if os.listdir(root / SCRATCH) == ["lock"]:
-        return  # whatever changes a store stages something first, and that is cleared last
+    root = contents.root
+    if os.listdir(root / STAGING) == ["lock"]:
+        return  # nothing to do: an unfinished update always leaves files here
     for table in TABLES:
-        if table not in catalogue:
-            durable.discard(root / table, via=root / SCRATCH)
-        elif interrupted or "kept" in catalogue.layout[table]:
-            _delete_unused_chunks(catalogue, table)
-    if catalogue.tables:
-        catalogue.mirror()
-    for entry in list((root / SCRATCH).iterdir()):
+        if table not in contents:
+            durable.discard(root / table, via=root / STAGING)
+        elif interrupted or "kept" in contents.layout[table]:
+            _delete_unused_chunks(contents, table)
+    if contents.tables:
+        contents.copy_to_groups()
+    for entry in list((root / STAGING).iterdir()):
         if entry.name != "lock":
             durable.discard(entry)
 
 
-def _delete_unused_chunks(catalogue: Catalogue, table: str) -> None:
-    """Those of pruned rows, and those beyond the end. The last one may yet be filled up."""
-    length = catalogue.length(table)
-    kept = np.append(catalogue.kept(table), length - 1)
-    for name, files in catalogue.arrays(table).items():
-        axis = catalogue.row_axis(table, name)
+def _delete_unused_chunks(contents: Contents, table: str) -> None:
+    """Delete chunks of pruned or uncommitted rows. The last row's stays: later rows may join it."""
+    length = contents.length(table)
+    kept = np.append(contents.kept(table), length - 1)
+    for name, files in contents.arrays(table).items():
+        axis = contents.row_axis(table, name)
         if axis is None:
             continue
-        label = catalogue.is_label(table, name)
+        label = contents.is_label(table, name)
         used = set(range(files.grid[axis]) if label else (kept // files.chunks[axis]).tolist())
         for index in files.present():
             if index[axis] not in used:

@@ -6,6 +6,8 @@ import os
 import shutil
 import sys
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _AT_FDCWD = -100
@@ -54,7 +56,7 @@ def exchange(first: Path, second: Path) -> bool:
 
 
 def discard(path: Path, *, via: Path | None = None) -> None:
-    """Delete a file or folder, if it is there. If cut short, the remains lie in ``via``."""
+    """Delete a file or folder, if it is there. A folder is first renamed into ``via``."""
     if path.is_dir() and not path.is_symlink():
         # Tasks of a failed job may still be running; renaming first stops them adding files.
         doomed = (via or path.parent) / f"discarded-{uuid.uuid4().hex}"
@@ -65,3 +67,16 @@ def discard(path: Path, *, via: Path | None = None) -> None:
         shutil.rmtree(doomed, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming_output(output: object) -> Iterator[None]:
+    """Say which output an OSError stopped; it would name a hidden draft, or nothing."""
+    try:
+        yield
+    except OSError as error:
+        message = f"Could not write {output}: {error.strerror or error}"
+        if error.filename:
+            message += f" ({error.filename})"
+        message += ". What was stored before is still whole; mend the cause and run this again"
+        raise (OSError(error.errno, message) if error.errno else OSError(message)) from error

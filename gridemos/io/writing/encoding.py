@@ -1,4 +1,4 @@
-"""Variables as the plain numbers and text that files hold. Nothing is packed or rounded."""
+"""Variables as the plain numbers and text that files hold, and back. Nothing is rounded."""
 
 from collections.abc import Hashable
 from datetime import timedelta
@@ -12,6 +12,7 @@ import xarray as xr
 
 from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
+from gridemos.io.writing.netcdf_layout import restore
 
 _NANOSECONDS = {
     "hours": 3600 * 10**9,
@@ -32,8 +33,8 @@ def encode(
     parents = {v.attrs["bounds"]: name for name, v in plain.items() if "bounds" in v.attrs}
     variables = {}
     for name, variable in plain.items():
-        family = [variable, *(plain[other] for other in _relatives(name, parents))]
-        encoded = _encode_values(name, variable, family, coarsest)
+        with_bounds = [variable, *(plain[other] for other in _bounds_partner(name, parents))]
+        encoded = _encode_values(name, variable, with_bounds, coarsest)
         if name in parents:
             encoded.attrs = {key: value for key, value in encoded.attrs.items() if key == "dtype"}
         elif encoded.dtype.kind == "f" and name not in dataset.dims:
@@ -42,8 +43,8 @@ def encode(
     return variables, {**dataset.attrs, **_list_coordinates(dataset, variables, set(parents))}
 
 
-def _relatives(name: str, parents: dict[str, str]) -> list[str]:
-    """A coordinate and its bounds must count the same unit."""
+def _bounds_partner(name: str, parents: dict[str, str]) -> list[str]:
+    """The bounds of a coordinate, or the reverse. The two must be stored in the same unit."""
     return [other for pair in parents.items() if name in pair for other in pair if other != name]
 
 
@@ -54,7 +55,7 @@ def _with_labels_loaded(variables: dict[str, xr.Variable]) -> dict[str, xr.Varia
 
 
 def _encode_values(
-    name: str, variable: xr.Variable, family: list[xr.Variable], coarsest: str
+    name: str, variable: xr.Variable, with_bounds: list[xr.Variable], coarsest: str
 ) -> xr.Variable:
     attrs = dict(variable.attrs)
     if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biuf":
@@ -64,7 +65,7 @@ def _encode_values(
         elif variable.dtype == np.float16 or not variable.dtype.isnative:
             data = data.astype("f4" if variable.dtype == np.float16 else variable.dtype.name)
     elif (times := _as_nanoseconds(variable)) is not None:
-        related = [found[0] for found in map(_as_nanoseconds, family) if found is not None]
+        related = [found[0] for found in map(_as_nanoseconds, with_bounds) if found is not None]
         data, unit = _counted(times[0], related, coarsest)
         if times[1] is None:
             attrs |= {"units": unit, "dtype": "timedelta64[ns]"}
@@ -142,3 +143,38 @@ def _list_coordinates(
         if own:
             variables[name].attrs["coordinates"] = " ".join(own)
     return {"coordinates": " ".join(sorted(unused))} if unused else {}
+
+
+def decode(stored: xr.Dataset) -> xr.Dataset:
+    """Finish a Dataset that xarray opened with ``decode_timedelta=False``."""
+    dataset = stored.copy(deep=False)
+    dataset.attrs = _with_arrays(dataset.attrs)
+    linked = set()
+    for variable in dataset.variables.values():
+        variable.attrs = _with_arrays(variable.attrs)
+        if "flag_values" in variable.attrs and variable.dtype.kind in "iu":
+            flags = np.atleast_1d(variable.attrs["flag_values"])
+            variable.attrs["flag_values"] = flags.astype(variable.dtype)
+        linked |= {variable.attrs.get("bounds"), variable.attrs.get("grid_mapping")}
+    dataset = dataset.set_coords([name for name in dataset.data_vars if name in linked])
+    return restore(_with_durations(dataset))
+
+
+def _with_arrays(attrs: dict) -> dict:
+    """Attributes with arrays again, where Zarr's JSON held lists."""
+    return {
+        key: np.array(value) if isinstance(value, list) else value for key, value in attrs.items()
+    }
+
+
+def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
+    variables = dict(dataset.variables)
+    parents = {v.attrs["bounds"]: v for v in variables.values() if "bounds" in v.attrs}
+    for name, variable in variables.items():
+        if str(variable.attrs.get("dtype", "")).startswith("timedelta64"):
+            unit = parents.get(name, variable).attrs["units"]
+            values = pd.to_timedelta(variable.values.ravel(), unit).to_numpy("m8[ns]")
+            attrs = {k: v for k, v in variable.attrs.items() if k not in ("dtype", "units")}
+            assign = dataset.assign_coords if name in dataset.coords else dataset.assign
+            dataset = assign({name: (variable.dims, values.reshape(variable.shape), attrs)})
+    return dataset

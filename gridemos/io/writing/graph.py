@@ -15,50 +15,50 @@ from dask.base import unpack_collections
 from dask.highlevelgraph import HighLevelGraph
 
 from gridemos.io.writing import durable
-from gridemos.io.writing.chunks import ChunkFiles, Index
+from gridemos.io.writing.zarr_chunks import ChunkFiles, Index
 
 _MOST_BYTES_A_CHUNK = 2**28
 _BYTES_A_NEW_CHUNK = 2**25
 
 
 @dataclass(frozen=True)
-class Transfer:
+class ArrayWrite:
     """An array and the files that it is to become."""
 
     data: np.ndarray | da.Array
     files: ChunkFiles
 
 
-def chunk_shape(data: np.ndarray | da.Array, *, limit: int = _BYTES_A_NEW_CHUNK) -> Index:
-    """Regular chunks: the array's largest block, or for NumPy pieces of ``limit`` bytes."""
+def chunk_shape(data: np.ndarray | da.Array) -> Index:
+    """Regular chunks: the array's largest block, or at most 32 MiB of a NumPy array."""
     if isinstance(data, da.Array):
         shape, limit = list(data.chunksize), _MOST_BYTES_A_CHUNK
     else:
-        shape = [max(n, 1) for n in data.shape]
+        shape, limit = [max(n, 1) for n in data.shape], _BYTES_A_NEW_CHUNK
     while np.prod(shape) * data.dtype.itemsize > limit and max(shape, default=1) > 1:
         longest = int(np.argmax(shape))
         shape[longest] = (shape[longest] + 1) // 2
     return tuple(map(int, shape))
 
 
-def carry_out(transfers: Sequence[Transfer], also: Any = None) -> Any:
+def write_arrays(writes: Sequence[ArrayWrite], also: Any = None) -> Any:
     """Write the chunks that do not exist yet, and return the computed ``also``."""
-    writes, read_back = [], {}
-    for transfer in transfers:
-        data, files = transfer.data, transfer.files
+    tasks, read_back = [], {}
+    for write in writes:
+        data, files = write.data, write.files
         files.folder.mkdir(parents=True, exist_ok=True)
         finished = files.present()
         if isinstance(data, da.Array):
-            writes.append(_writing_tasks(data, files, finished))
+            tasks.append(_writing_tasks(data, files, finished))
             if finished:
                 read_back.update(_reading_tasks(data, files, finished))
         else:
             for index in set(files.indices()) - finished:
                 files.write(index, data[files.region(index)])
     extras, repack = unpack_collections(also)
-    values = _Together(writes, extras, read_back).run() if writes or extras else []
-    for transfer in transfers:
-        _confirm(transfer.files)
+    values = _OneCollection(tasks, extras, read_back).run() if tasks or extras else []
+    for write in writes:
+        _confirm(write.files)
     return repack(values)[0]
 
 
@@ -83,7 +83,7 @@ def _writing_tasks(
 
 
 def _reading_tasks(data: da.Array, files: ChunkFiles, finished: set[Index]) -> dict[Any, Any]:
-    """Stand-ins for finished blocks, so that a summary of them does not compute them again."""
+    """Tasks that read finished blocks from the disk, so that a summary does not recompute them."""
     edges = [np.cumsum([0, *sizes]).tolist() for sizes in data.chunks]
     tasks = {}
     for index in itertools.product(*map(range, data.numblocks)):
@@ -99,13 +99,16 @@ def _confirm(files: ChunkFiles) -> None:
             f"Chunks that the workers wrote are missing from {files.folder}. "
             "Every worker must see the output folder at the same path as this process."
         )
-    for draft in files.folder.glob("draft-*"):  # of workers that were killed
+    for draft in files.folder.glob("draft-*"):  # left by workers that were killed
         draft.unlink(missing_ok=True)
     durable.sync_folder(files.folder)
 
 
-class _Together:
-    """One Dask collection: several would be optimised apart, each with its own reads fused in."""
+class _OneCollection:
+    """All writes and extras as one Dask collection.
+
+    Dask optimises separate collections apart, and each would then read the input for itself.
+    """
 
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)

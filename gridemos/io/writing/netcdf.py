@@ -10,7 +10,7 @@ import xarray as xr
 from xarray.backends.locks import HDF5_LOCK
 
 from gridemos.io.writing import durable
-from gridemos.io.writing.chunks import ChunkFiles
+from gridemos.io.writing.zarr_chunks import ChunkFiles
 
 
 def write_netcdf(
@@ -41,7 +41,7 @@ def _add(file: Any, name: str, variable: xr.Variable, staged: ChunkFiles | None)
         if dim not in file.dimensions:
             file.createDimension(dim, size)
     attrs = dict(variable.attrs)
-    # Flags and counts shrink a hundredfold; fitted numbers hardly shrink at all.
+    # Only integers are compressed: flags and counts shrink a hundredfold, and floats hardly.
     compress = variable.dtype.kind in "iu" and variable.size > 4096
     created = file.createVariable(
         name,

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gridemos.io.writing import durable
-from gridemos.io.writing.chunks import ChunkFiles
+from gridemos.io.writing.zarr_chunks import ChunkFiles
 
 CONSOLIDATED = ".zmetadata"
 # Zarr lets a writer leave chunks out, so only this mark makes a missing chunk a sign of damage.

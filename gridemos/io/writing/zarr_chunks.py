@@ -1,7 +1,7 @@
 """Zarr 2 arrays, a chunk file at a time.
 
-The zarr library reads these. They are written here because each chunk must be on the disk, whole,
-before its name appears: then a chunk that exists is finished, whoever was killed and when.
+The zarr library can read these, but does not write them, because each chunk must be whole on the
+disk before its name appears. A chunk that exists is then finished, whenever a process was killed.
 """
 
 import itertools

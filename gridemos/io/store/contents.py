@@ -10,7 +10,7 @@ import numpy as np
 from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format
 from gridemos.errors import InputError
 from gridemos.io.writing import durable
-from gridemos.io.writing.chunks import ChunkFiles
+from gridemos.io.writing.zarr_chunks import ChunkFiles
 from gridemos.io.writing.zarr_metadata import (
     CONSOLIDATED,
     Documents,
@@ -25,10 +25,10 @@ TABLES = STATISTICS, OBSERVATIONS, COEFFICIENTS, PREDICTIONS = (
     "coefficients",
     "predictions",
 )
-#: Marks a folder as ours before anything else is put in it.
+#: Marks a folder as a store, before the first update puts anything else in it.
 MARKER = ".gridemos-store"
 #: Holds the lock, and the chunks of an update that is under way.
-SCRATCH = ".unfinished"
+STAGING = ".unfinished"
 
 
 def is_store(folder: Path) -> bool:
@@ -42,14 +42,14 @@ def is_store(folder: Path) -> bool:
 
 
 @dataclass
-class Catalogue:
+class Contents:
     """The consolidated Zarr metadata of a store, with one group a table."""
 
     root: Path
     documents: Documents
 
     @classmethod
-    def read(cls, root: Path) -> "Catalogue":
+    def read(cls, root: Path) -> "Contents":
         """What was last committed; no tables if nothing was."""
         path = root / CONSOLIDATED
         if not (root / ".zgroup").exists() and not path.exists():
@@ -101,6 +101,7 @@ class Catalogue:
         return self.layout[table]["dimension"]
 
     def is_label(self, table: str, name: str) -> bool:
+        """Whether an array is a coordinate. Those are read eagerly, and never pruned."""
         return name not in self.layout[table]["fields"]
 
     def length(self, table: str) -> int:
@@ -124,11 +125,11 @@ class Catalogue:
         self.layout[table]["kept"] = [[int(s[0]), int(s[-1]) + 1] for s in spans if s.size]
 
     def commit(self) -> None:
-        """The single step at which an update happens."""
+        """Replace the consolidated metadata: the one step at which an update takes effect."""
         self._put(CONSOLIDATED, consolidate(self.documents))
         durable.sync_folder(self.root)
 
-    def mirror(self) -> None:
+    def copy_to_groups(self) -> None:
         """Copy the committed metadata to where readers of a single group or array look."""
         for name, document in self.documents.items():
             self._put(name, to_json(document))
@@ -138,4 +139,4 @@ class Catalogue:
     def _put(self, name: str, content: bytes) -> None:
         path = self.root / name
         if not path.exists() or path.read_bytes() != content:
-            durable.write_whole(path, content, scratch=self.root / SCRATCH)
+            durable.write_whole(path, content, scratch=self.root / STAGING)

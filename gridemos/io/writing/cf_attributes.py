@@ -47,10 +47,10 @@ def conform(obj: xr.Dataset | xr.DataArray) -> xr.Dataset:
         if name in bounds:
             variable.attrs = {}  # CF has bounds take every attribute from their coordinate
         elif name != mapping:
-            _describe(name, variable)
+            _complete_attrs(name, variable)
     dataset = dataset.set_coords([name for name in (*bounds, mapping) if name is not None])
     if mapping is not None:
-        _point_at(dataset, mapping)
+        _link_grid_mapping(dataset, mapping)
     dataset.attrs = _global_attrs(dataset, obj)
     return dataset
 
@@ -138,7 +138,7 @@ def _name_axes(dataset: xr.Dataset) -> None:
 
 
 def _orient(coordinate: xr.Variable) -> None:
-    """CF wants a direction for every vertical axis. Where none is known, it is a plain label."""
+    """Give a vertical axis the direction that CF demands, or else stop calling it an axis."""
     attrs = coordinate.attrs
     if direction := _DIRECTIONS.get(str(attrs.get("standard_name"))):
         attrs.setdefault("positive", direction)
@@ -147,7 +147,7 @@ def _orient(coordinate: xr.Variable) -> None:
         del attrs["axis"]
 
 
-def _describe(name: Hashable, variable: xr.Variable) -> None:
+def _complete_attrs(name: Hashable, variable: xr.Variable) -> None:
     attrs = variable.attrs
     for key in ("standard_name", "units"):
         if attrs.get(key) in ("", "unknown"):
@@ -164,8 +164,8 @@ def _describe(name: Hashable, variable: xr.Variable) -> None:
                 attrs[key] = np.atleast_1d(attrs[key]).astype(variable.dtype)
 
 
-def _point_at(dataset: xr.Dataset, mapping: str) -> None:
-    """Arithmetic drops the attribute that ties a field to its grid mapping."""
+def _link_grid_mapping(dataset: xr.Dataset, mapping: str) -> None:
+    """Name the grid mapping on each gridded field again, since arithmetic drops that attribute."""
     horizontal = {
         dim
         for dim in dataset.dims

@@ -10,7 +10,7 @@ from scipy.stats import truncnorm
 
 import gridemos
 
-FOLDER = Path(__file__).parents[1] / "formats/v1"
+FOLDER = Path(__file__).parents[2] / "formats/v1"
 RUN = "forecast_reference_time"
 
 

@@ -8,7 +8,7 @@ from gridemos.io.writing import durable
 
 
 @dataclass(frozen=True)
-class Workspace:
+class Staging:
     """Every method that changes something needs the lock of ``folder``."""
 
     target: Path
@@ -19,15 +19,16 @@ class Workspace:
 
     @property
     def previous(self) -> Path:
-        """Where the old store waits while two renames stand in for an exchange."""
+        """Where the old Zarr output is kept during a swap that takes two renames."""
         return self.folder / "previous"
 
     @property
     def _receipt(self) -> Path:
+        """A file that identifies the output that was last moved in place."""
         return self.folder / "placed"
 
     def stage(self, job: str) -> Path:
-        """A folder a job, so that stragglers of a killed job cannot write into another's."""
+        """Each job's own folder, so that tasks left from a killed job cannot write in another's."""
         return self.folder / f"job-{job}"
 
     def stages(self) -> list[Path]:
@@ -41,13 +42,13 @@ class Workspace:
             return False
 
     def restore(self) -> None:
-        """Put back the old store if a kill came between the two renames."""
+        """Put back the old output if a kill came between the two renames."""
         if self.previous.exists() and not self.target.exists():
             os.rename(self.previous, self.target)
             durable.sync_folder(self.target.parent)
 
     def clear(self, *, keep: Path | None = None, receipt: bool = False) -> None:
-        """Delete all but the lock, ``keep``, and (unless ``receipt``) the note of placing."""
+        """Delete all but the lock, ``keep``, and the receipt unless ``receipt`` is set."""
         for entry in list(self.folder.iterdir()):
             if entry.name != "lock" and entry not in (keep, self._receipt):
                 durable.discard(entry)
@@ -55,7 +56,7 @@ class Workspace:
             durable.discard(self._receipt)
 
     def prepare_to_place(self, finished: Path) -> None:
-        """Note which output is ours. This needs disk space, which placing does not."""
+        """Write the receipt ahead of `place`, which then works even on a full disk."""
         durable.write_whole(self._receipt.with_name("placing"), _identity(finished).encode())
 
     def place(self, finished: Path) -> None:
@@ -64,7 +65,8 @@ class Workspace:
         if not (finished.is_dir() and self.target.exists()):
             os.replace(finished, self.target)
         else:
-            # The old store must never be taken for a job's finished blocks.
+            # A swap would leave the old output in the job's folder, where a resumed job would
+            # take it for finished chunks. So the new output is moved out of there first.
             incoming = self.folder / "incoming"
             os.rename(finished, incoming)
             if not durable.exchange(incoming, self.target):

@@ -44,7 +44,7 @@ def harmed(tmp_path_factory):
     strides = dict.fromkeys(JOBS, 1) if os.environ.get("GRIDEMOS_TEST_EVERY_KILL") else STRIDES
     trials = [f"{root / case}:{job.__name__}:{strides[case]}" for case, job in JOBS.items()]
     command = [sys.executable, "-m", "tests.io.killing", *trials]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[3])
 
     def left_by(case):
         killed, full = (sorted((root / case).glob(f"{kind}-*")) for kind in ("killed", "full"))

@@ -11,12 +11,12 @@ import xarray as xr
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
-from gridemos.io.store import cycle, tiling
-from gridemos.io.store.catalogue import Catalogue
+from gridemos.io.store import cycle, rows
+from gridemos.io.store.contents import Contents
 from gridemos.io.update import update
 from gridemos.io.write import write
-from gridemos.io.writing.chunks import ChunkFiles
 from gridemos.io.writing.locking import exclusive
+from gridemos.io.writing.zarr_chunks import ChunkFiles
 from gridemos.predict.calibrate import calibrate, fit_and_predict
 from gridemos.predict.prediction import predict
 
@@ -74,7 +74,7 @@ def test_forty_daily_updates_equal_one_hindcast(store, data):
     expected = assert_equals_hindcast(store, *data, window=15)
     for plain in (xr.open_zarr(store, group="predictions"), xr.open_zarr(store / "predictions")):
         same(plain, expected)
-    assert Catalogue.read(store).kept("statistics").size < 25
+    assert Contents.read(store).kept("statistics").size < 25
     same(predict(data[0][-1], open_result(store / "coefficients")), expected.isel({RUN: -1}))
 
 
@@ -101,7 +101,7 @@ def test_a_window_of_runs_keeps_what_a_silent_station_needs_and_no_more(store, d
     run_daily(store, forecast, observations, start=35, **options)
     prediction = assert_equals_hindcast(store, forecast, observations, **options)
     assert prediction["tn_scale"][-1, :, 0].notnull().all()
-    assert Catalogue.read(store).kept("statistics").size < 30
+    assert Contents.read(store).kept("statistics").size < 30
 
 
 def test_two_runs_a_day_in_either_order(store):
@@ -135,8 +135,8 @@ def test_fields_come_from_the_store_if_static_and_from_each_day_if_not(store, da
 
 def test_a_large_grid_goes_through_dask_and_is_read_once(store, monkeypatch):
     monkeypatch.setattr(cycle, "_MOST_BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr(tiling, "_MOST_CASES", 12)
-    monkeypatch.setattr(tiling, "_MOST_SHARED_VALUES", 1)
+    monkeypatch.setattr(rows, "_MOST_CASES", 12)
+    monkeypatch.setattr(rows, "_MOST_SHARED_VALUES", 1)
     forecast, observations = synthetic_grid(shape=(4, 5), days=16, members=5)
     options = {"window": 6, "min_cases": 5, "window_unit": "runs", "pooling": "neighbourhood"}
     reads = []
@@ -166,7 +166,7 @@ def test_a_large_store_may_start_without_observations(store, monkeypatch):
 
 
 def test_the_cost_does_not_grow_with_the_age_of_the_store(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiling, "_MOST_SHARED_VALUES", 128)
+    monkeypatch.setattr(rows, "_MOST_SHARED_VALUES", 128)
     forecast, observations = synthetic_stations(stations=80, days=61, members=4, leads=(24,))
     read, costs = ChunkFiles._read_chunk, []
 
@@ -296,9 +296,9 @@ def test_damage_and_newer_formats_are_named(seeded, data):
     chunk.write_bytes(chunk.read_bytes()[:100])
     with pytest.raises(InputError, match=f"{chunk.name} is missing, truncated"):
         update(seeded, data[0][20], None)
-    catalogue = json.loads((seeded / ".zmetadata").read_text())
-    catalogue["metadata"][".zattrs"]["gridemos_format"] = 2
-    (seeded / ".zmetadata").write_text(json.dumps(catalogue))
+    contents = json.loads((seeded / ".zmetadata").read_text())
+    contents["metadata"][".zattrs"]["gridemos_format"] = 2
+    (seeded / ".zmetadata").write_text(json.dumps(contents))
     for use in (open_result, lambda path: update(path, data[0][20], None)):
         with pytest.raises(InputError, match="gridemos_format = 2"):
             use(seeded)

@@ -11,8 +11,8 @@ import xarray as xr
 from dask.base import tokenize
 
 import gridemos
-from gridemos.errors import InputError
-from gridemos.io.writing.sources import is_url
+from gridemos.errors import InputError, Option
+from gridemos.io.writing.paths import is_url
 
 
 def fingerprint(variables: Mapping[str, xr.Variable], source_state: str) -> str:
@@ -68,6 +68,9 @@ def check_resumable(variables: Mapping[str, xr.Variable], sources: Sequence[str]
     )
     if reads_files and not sources:
         raise InputError(
-            "resume=True must check that the input files are unchanged, but this result does not "
-            "say which they are. Name them with inputs=[...], in the first attempt too."
+            Option("resume", True),
+            " must check that the input files are unchanged, but this result does not say which "
+            "they are. Name them with ",
+            Option("inputs", ...),
+            ", in the first attempt too.",
         )

@@ -1,14 +1,57 @@
-"""Where output may go."""
+"""The paths of inputs and outputs, and the checks that keep an output from doing harm."""
 
+import glob
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
-from gridemos.errors import InputError
-from gridemos.io.store.catalogue import is_store
-from gridemos.io.writing.sources import Inputs, PathLike, expand, is_url, local_path
-from gridemos.io.writing.workspace import Workspace
+import xarray as xr
+
+from gridemos.cube.cf.metadata import SOURCES
+from gridemos.errors import InputError, Option
+from gridemos.io.store.contents import is_store
+from gridemos.io.writing.staging import Staging
+
+PathLike = str | os.PathLike[str]
+Inputs = PathLike | Iterable[PathLike]
 
 _NETCDF_SUFFIXES = (".nc", ".nc4")
+
+
+def is_url(path: PathLike) -> bool:
+    """Whether ``path`` names something outside the local file system."""
+    text = os.fspath(path)
+    return "://" in text and not text.startswith("file://")
+
+
+def local_path(path: PathLike) -> Path:
+    """An absolute path with links followed, the same for every process."""
+    return Path(os.fspath(path).removeprefix("file://")).expanduser().resolve()
+
+
+def expand(inputs: Inputs) -> list[str]:
+    """URLs as they are, and local paths made absolute, with globs expanded."""
+    found: set[str] = set()
+    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if is_url(source):
+            found.add(os.fspath(source))
+        else:
+            path = local_path(source)
+            matches = [] if path.exists() else glob.glob(str(path), recursive=True)
+            found.update(str(local_path(match)) for match in matches or [str(path)])
+    return sorted(found)
+
+
+def recorded_sources(obj: xr.Dataset | xr.DataArray) -> list[str]:
+    """The files that the readers noted on an object, its variables or its coordinates."""
+    parts = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
+    found: set[str] = set()
+    for encoding in [obj.encoding, *(part.encoding for part in parts.values())]:
+        for key in (SOURCES, "source"):
+            value = encoding.get(key, ())
+            names = value if isinstance(value, list | tuple | set) else [value]
+            found.update(os.fspath(name) for name in names if isinstance(name, str | os.PathLike))
+    return sorted(found)
 
 
 def is_netcdf(path: PathLike) -> bool:
@@ -78,7 +121,7 @@ def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -
             raise InputError(
                 f"Writing {target} would damage the daily store {folder}. Choose a path outside it."
             )
-    workspace = Workspace(target)
+    staging = Staging(target)
     if target.is_dir():
         if not netcdf and not any(target.iterdir()):
             return target
@@ -93,11 +136,12 @@ def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -
             f"{target} is not of the kind that its name says, and is never replaced. "
             "Choose another path."
         )
-    exists = target.exists() or workspace.previous.exists()
-    if exists and not overwrite and not workspace.holds_own_output():
+    exists = target.exists() or staging.previous.exists()
+    if exists and not overwrite and not staging.holds_own_output():
         raise InputError(
-            f"{target} exists. Choose another path, or replace it with overwrite=True "
-            "(--overwrite)."
+            f"{target} exists. Choose another path, or replace it with ",
+            Option("overwrite", True),
+            ".",
         )
     return target
 

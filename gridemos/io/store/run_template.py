@@ -1,4 +1,4 @@
-"""The leads, locations and labels of a store, and fitting each day's run into them."""
+"""The leads, locations and labels of a store, and lining each day's run up with them."""
 
 import dataclasses
 import math
@@ -28,8 +28,8 @@ from gridemos.errors import InputError, warn
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """One run's cases, on a run dimension of length one. Any other run is this one, shifted."""
+class RunTemplate:
+    """One run's cases, on a run dimension of length one. Other runs differ only in time."""
 
     cases: xr.DataArray
     #: The coordinate whose time identifies a run: as a rule its issue time.
@@ -37,7 +37,7 @@ class Frame:
 
     @classmethod
     def of(cls, statistics: xr.DataArray) -> Self:
-        """The frame that a store's first forecast sets."""
+        """The template that a store's first forecast sets."""
         cases = cases_of(statistics)
         axes = find_axes(cases)
         times = [name for name in (axes.names.issue, axes.names.valid) if name]
@@ -59,10 +59,10 @@ class Frame:
         constant = [name for name in times if np.unique(as_instants(cases[name])[0]).size == 1]
         key = axes.run if axes.run in constant else constant[0]
         run = axes.run or key
-        moving = {name: _with_run(cases[name], run, single=name == key) for name in dated}
+        times_by_run = {name: _with_run(cases[name], run, single=name == key) for name in dated}
         position = statistics.dims.index(axes.run) - 1 if axes.run else 0
         bare = cases.drop_vars(dated).expand_dims(run, axis=position)
-        return cls(bare.assign_coords(moving), str(key))
+        return cls(bare.assign_coords(times_by_run), str(key))
 
     @cached_property
     def axes(self) -> Axes:
@@ -101,7 +101,7 @@ class Frame:
             )
         return keys[:, 0]
 
-    def adopt(self, forecast: xr.DataArray) -> xr.DataArray:
+    def match(self, forecast: xr.DataArray) -> xr.DataArray:
         """A forecast in the store's units and on its locations."""
         stored, given = quantity_of(self.cases), quantity_of(forecast)
         if len({stored.standard_name, given.standard_name} - {None}) > 1:
@@ -132,7 +132,7 @@ class Frame:
         return matched.rename(stored.name)
 
     def arrange(self, statistics: xr.DataArray) -> xr.Variable:
-        """The statistics of an adopted forecast on the store's dimensions and leads."""
+        """The statistics of a matched forecast on the store's dimensions and leads."""
         axes = find_axes(statistics)
         own = dataclasses.replace(axes, extra=self.axes.extra, location=self.axes.location)
         data = to_canonical(statistics, own)
@@ -148,15 +148,15 @@ class Frame:
 
     def label(self, values: xr.Variable, keys: np.ndarray) -> xr.DataArray:
         """Values of the runs ``keys``, with the store's coordinates and quantity."""
-        moving = {}
+        times_by_run = {}
         for name, coord in self.cases.coords.items():
             if self.run in coord.dims:
                 instants, calendar = as_instants(coord)
                 shifts = (keys - self._origin).reshape(-1, *[1] * (coord.ndim - 1))
-                moving[name] = (coord.dims, dates(instants + shifts, calendar), coord.attrs)
-        fixed = self.cases.drop_vars(moving).coords
+                times_by_run[name] = (coord.dims, dates(instants + shifts, calendar), coord.attrs)
+        fixed = self.cases.drop_vars(times_by_run).coords
         labelled = xr.DataArray(values, fixed, name=self.cases.name, attrs=self.cases.attrs)
-        return labelled.rename(self.cases.name).assign_coords(moving)
+        return labelled.rename(self.cases.name).assign_coords(times_by_run)
 
 
 def dates(instants: np.ndarray, calendar: str) -> np.ndarray:
@@ -168,9 +168,10 @@ def dates(instants: np.ndarray, calendar: str) -> np.ndarray:
 
 
 def _is_or_bounds(cases: xr.DataArray, name: object, parents: list) -> bool:
+    """Whether a coordinate is one of ``parents``, or holds the bounds of one."""
     bounds = {cases[parent].attrs.get("bounds") for parent in parents if parent} - {None}
     vertex_of = cases[name].attrs.get(VERTEX_ATTRIBUTE, "").partition(" ")[0]
-    # Undecoded time bounds have no units of their own to be shifted in.
+    # Bounds that are plain numbers have no time units, so they cannot be shifted to another run.
     usable = cases[name].dtype.kind in "MO" or not any(
         " since " in str(cases[parent].attrs.get("units")) for parent in parents if parent
     )
@@ -178,6 +179,7 @@ def _is_or_bounds(cases: xr.DataArray, name: object, parents: list) -> bool:
 
 
 def _with_run(coord: xr.DataArray, run: object, *, single: bool) -> tuple:
+    """A time coordinate with a run dimension of length one; ``single`` drops its other ones."""
     instants, calendar = as_instants(coord)
     attrs = {key: value for key, value in coord.attrs.items() if key not in ("units", "calendar")}
     if single:

@@ -31,12 +31,12 @@ def free_level_axes(
         if not coord.ndim and ("positive" in coord.attrs or coord.attrs.get("axis") == "Z")
     ]
     for name, field in dataset.data_vars.items() if heights else ():
-        _, other, grid = _roles(dataset, field)
+        _, other, grid = _split_dims(dataset, field)
         if len(grid) == 2 and other:
             listed = variables[str(name)].attrs.pop("coordinates").split()
             if rest := [each for each in listed if each not in heights]:
                 variables[str(name)].attrs["coordinates"] = " ".join(rest)
-            # Named by some variable, it stays a coordinate to xarray and is no stray cube to iris.
+            # Some variable must still list the height, or xarray and iris would read it as data.
             holder = next((variables[dim].attrs for dim in grid if dim in variables), attrs)
             named = {*holder.get("coordinates", "").split(), *heights}
             holder["coordinates"] = " ".join(sorted(named))
@@ -54,7 +54,7 @@ def restore(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _roles(dataset: xr.Dataset, field: xr.DataArray) -> tuple[tuple, tuple, tuple]:
+def _split_dims(dataset: xr.Dataset, field: xr.DataArray) -> tuple[tuple, tuple, tuple]:
     """A field's time dimension if it has one, its other dimensions, and those of its locations."""
     indexes = {dim: dataset.indexes[dim] for dim in field.dims if dim in dataset.indexes}
     time = tuple(
@@ -66,9 +66,9 @@ def _roles(dataset: xr.Dataset, field: xr.DataArray) -> tuple[tuple, tuple, tupl
 
 
 def _with_time_first(dataset: xr.Dataset) -> xr.Dataset:
-    """cdo reads a gridded field only as time, one other dimension, and the grid."""
+    """Transpose gridded fields to the one order that cdo reads: time, other dimension, grid."""
     for name, field in dict(dataset.data_vars).items():
-        time, other, grid = _roles(dataset, field)
+        time, other, grid = _split_dims(dataset, field)
         order = (*time, *other, *grid)
         if len(grid) == 2 and field.ndim <= _MOST_DIMENSIONS_IN_CDO and order != field.dims:
             moved = field.variable.transpose(*order)
