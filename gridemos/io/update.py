@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import find_axes
+from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
 from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents
@@ -71,30 +71,31 @@ def update(
             "gridemos.open_forecast gives."
         )
     root = writable_path(store)
+    given = None if forecast is None else description_of(forecast)
     with transaction(root, wait=wait) as change:
         contents = change.contents
         if STATISTICS in contents:
-            model = StoredModel.read(contents, forecast, options)
-        elif forecast is None:
+            model = StoredModel.read(contents, given, options)
+        elif forecast is None or given is None:
             raise InputError(f"There is no store at {root} yet. Start it with a forecast.")
         else:
-            model = StoredModel.start(forecast, options)
+            model = StoredModel.start(forecast, given.axes, options)
         new_runs = NewRuns()
-        if forecast is not None:
-            new_runs = find_new_runs(contents, model, forecast, options.get("runs"))
+        if forecast is not None and given is not None:
+            new_runs = find_new_runs(contents, model, forecast, given.axes, options.get("runs"))
         apply_update(change, model, new_runs, observations)
-    return _stored_prediction(root, forecast, new_runs)
+    return _stored_prediction(root, given, new_runs)
 
 
-def _stored_prediction(root: Path, forecast: xr.DataArray | None, new_runs: NewRuns) -> xr.Dataset:
+def _stored_prediction(root: Path, given: Description | None, new_runs: NewRuns) -> xr.Dataset:
     contents = Contents.read(root)
     rows = positions_in(row_times(contents, PREDICTIONS), np.sort(new_runs.returned))
     run = contents.row_dimension(PREDICTIONS)
-    if forecast is None or not rows.size:
+    if given is None or not rows.size:
         return open_rows(contents, PREDICTIONS, np.arange(1)).isel({run: slice(0)}).load()
     prediction = open_rows(contents, PREDICTIONS, rows)
     prediction.attrs["ensemble_size"] = new_runs.ensemble_size
     prediction.encoding["source"] = str(root)
-    if find_axes(forecast).run is None:
+    if given.axes.run is None:
         prediction = prediction.isel({run: 0})
-    return prediction if forecast.chunks else prediction.load()
+    return prediction if given.chunks else prediction.load()

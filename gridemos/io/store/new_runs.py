@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import find_axes, member_dim
+from gridemos.cube.axes import Axes, member_dim
 from gridemos.cube.indexing import as_indexer
 from gridemos.cube.time.instants import DAY, format_span, positions_in
 from gridemos.errors import Either, InputError, warn
@@ -36,16 +36,16 @@ class NewRuns:
 
 
 def find_new_runs(
-    contents: Contents, model: StoredModel, forecast: xr.DataArray, runs: Any
+    contents: Contents, model: StoredModel, forecast: xr.DataArray, axes: Axes, runs: Any
 ) -> NewRuns:
     """Sort a forecast's runs into new and known ones. Known ones are read only if none is new."""
-    axes, size = find_axes(forecast), forecast.sizes[member_dim(forecast)]
+    size = forecast.sizes[member_dim(forecast)]
     schedule_for(axes, model.spec, np.arange(1))  # refuses a forecast without times
     keys, known = model.template.keys_of(axes), row_times(contents, STATISTICS)
     new = ~np.isin(keys, known)
     wanted = np.isin(np.arange(keys.size), select_runs(forecast, axes, runs))
     if not new.any():
-        _require_unchanged(contents, model, forecast, keys, known)
+        _require_unchanged(contents, model, forecast, axes, keys, known)
         issued = wanted & np.isin(keys, row_times(contents, PREDICTIONS))
         if not issued.any():
             warn(f"The store took the runs {format_span(keys[wanted])} for training only.")
@@ -61,18 +61,22 @@ def find_new_runs(
         )
     due = keys[new & wanted & ~late]
     positions = np.flatnonzero(new)[np.argsort(keys[new])]
-    statistics = _statistics(model, forecast, positions, first=not known.size)
+    statistics = _statistics(model, forecast, axes, positions, first=not known.size)
     return NewRuns(keys[positions], statistics, due, due, size)
 
 
 def _statistics(
-    model: StoredModel, forecast: xr.DataArray, positions: np.ndarray, *, first: bool = False
+    model: StoredModel,
+    forecast: xr.DataArray,
+    axes: Axes,
+    positions: np.ndarray,
+    *,
+    first: bool = False,
 ) -> xr.Variable:
-    run = find_axes(forecast).run
-    if run is not None:
-        forecast = forecast.isel({run: as_indexer(positions)})
+    if axes.run is not None:
+        forecast = forecast.isel({axes.run: as_indexer(positions)})
     statistics = member_statistics(
-        forecast if first else model.template.match(forecast), model.spec
+        forecast if first else model.template.match(forecast, axes), model.spec
     )
     return model.template.arrange(statistics).astype(model.dtype, copy=False)
 
@@ -81,6 +85,7 @@ def _require_unchanged(
     contents: Contents,
     model: StoredModel,
     forecast: xr.DataArray,
+    axes: Axes,
     keys: np.ndarray,
     known: np.ndarray,
 ) -> None:
@@ -88,7 +93,7 @@ def _require_unchanged(
     positions = np.flatnonzero(np.isin(rows, contents.kept(STATISTICS)))
     if not positions.size:
         return
-    given = _statistics(model, forecast, positions)
+    given = _statistics(model, forecast, axes, positions)
     stored = stored_statistics(contents, rows[positions])
     # Members in another order, or in other units, differ by rounding.
     same = given.copy(data=np.isclose(given.data, stored.data, 1e-4, 1e-6, equal_nan=True))

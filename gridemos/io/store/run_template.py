@@ -101,7 +101,7 @@ class RunTemplate:
             )
         return keys[:, 0]
 
-    def match(self, forecast: xr.DataArray) -> xr.DataArray:
+    def match(self, forecast: xr.DataArray, axes: Axes) -> xr.DataArray:
         """A forecast in the store's units and on its locations."""
         stored, given = quantity_of(self.cases), quantity_of(forecast)
         if len({stored.standard_name, given.standard_name} - {None}) > 1:
@@ -121,7 +121,7 @@ class RunTemplate:
                 f"The store has the dimensions {lacking}, which the forecast lacks. Give it the "
                 "layout of the store's first forecast."
             )
-        offered = math.prod(forecast.sizes[dim] for dim in find_axes(forecast).location)
+        offered = math.prod(forecast.sizes[dim] for dim in axes.location)
         held = math.prod(self.cases.sizes[dim] for dim in self.axes.location)
         if offered > held:
             warn(

@@ -6,12 +6,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC, find_axes, member_dim, warn_of_guessed_time
+from gridemos.cube.axes import STATISTIC, Axes, warn_of_guessed_time
 from gridemos.cube.cf.metadata import cases_of, finish, quantity_of
-from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.description import Description
+from gridemos.cube.pairing import time_dependence
+from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.time.instants import format_duration, parse_duration
-from gridemos.errors import Either, InputError, Option, warn
+from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.windows import schedule_for
 from gridemos.io.store.contents import STATISTICS, Contents
@@ -41,9 +43,9 @@ class StoredModel:
     static_predictors: dict[str, xr.Variable]
 
     @classmethod
-    def start(cls, forecast: xr.DataArray, options: FitOptions) -> Self:
+    def start(cls, forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Self:
         """The model of a new store."""
-        spec, axes = specify(forecast, **options), find_axes(forecast)
+        spec = specify(forecast, **options)
         if spec.window is None:
             raise InputError(
                 "A store needs a rolling window, not ", Option("window", None), ". Give its length."
@@ -54,7 +56,7 @@ class StoredModel:
             warn(
                 "The forecast has no lead, so this store will take it to be at most 24 h. State a "
                 "longer one with ",
-                Either(".emos.set_axes(lead='48h')", Option("lead", "48h")),
+                by_set_axes(lead="48h"),
                 ", and start the store again.",
             )
         first = forecast.isel({axes.run: [0]}) if axes.run else forecast
@@ -63,12 +65,12 @@ class StoredModel:
         static = {
             name: match_locations(spec.fields[name], template.cases, what="predictors").variable
             for name, _ in spec.predictor_units
-            if _is_static(spec.fields[name], forecast)
+            if time_dependence(spec.fields[name], axes) == "static"
         }
         return cls(spec, template, statistics[STATISTIC].values, statistics.dtype, static)
 
     @classmethod
-    def read(cls, contents: Contents, forecast: xr.DataArray | None, options: FitOptions) -> Self:
+    def read(cls, contents: Contents, given: Description | None, options: FitOptions) -> Self:
         """The model of an existing store."""
         table = open_rows(contents, STATISTICS, contents.kept(STATISTICS)[-1:])
         spec = Specification.from_attrs(table.attrs)
@@ -82,7 +84,7 @@ class StoredModel:
             for name, units in spec.predictor_units
             if _STATIC_PREDICTOR + name in table
         }
-        spec = _with_options(replace(spec, fields=static), template, forecast, options)
+        spec = _with_options(replace(spec, fields=static), template, given, options)
         return cls(spec, template, table[STATISTIC].values, table[_FIELD].dtype, {})
 
     def label(self, statistics: xr.Variable, keys: np.ndarray, ensemble_size: int) -> xr.DataArray:
@@ -105,12 +107,6 @@ class StoredModel:
         return finish(table, self.template.cases)
 
 
-def _is_static(predictor: xr.DataArray, forecast: xr.DataArray) -> bool:
-    names, axes = find_time_names(predictor), find_axes(forecast)
-    timed = any(name and (predictor[name].ndim or names.lead) for name in names[:3])
-    return not timed and not {axes.run, axes.lead, find_member(predictor)} & set(predictor.dims)
-
-
 def _on_locations(values: xr.Variable, template: RunTemplate, units: str) -> xr.DataArray:
     coords = {n: c for n, c in template.cases.coords.variables.items() if c.dims}
     coords = {name: c for name, c in coords.items() if set(c.dims) <= set(values.dims)}
@@ -123,17 +119,17 @@ def stored_statistics(contents: Contents, rows: np.ndarray) -> xr.Variable:
 
 
 def _with_options(
-    stored: Specification, template: RunTemplate, forecast: xr.DataArray | None, options: FitOptions
+    stored: Specification, template: RunTemplate, given: Description | None, options: FitOptions
 ) -> Specification:
     """The store's model with today's predictor fields. Options that differ are refused."""
     for name in options.keys() - DEFAULTS.keys():
         raise TypeError(f"Unknown option {name!r}. The options are {list(DEFAULTS)}.")
-    given: dict[str, Any] = dict(apply_preset(template.cases, template.axes, options))
+    asked: dict[str, Any] = dict(apply_preset(template.cases, template.axes, options))
     held: dict[str, Any] = dict(stored.to_options())
     differing = [
-        ("; ", Option(name, _shown(given[name])), f" where the store has {_shown(held[name])!r}")
+        ("; ", Option(name, _shown(asked[name])), f" where the store has {_shown(held[name])!r}")
         for name in held
-        if name in given and not _agrees(name, given[name], stored, template, forecast)
+        if name in asked and not _agrees(name, asked[name], stored, template, given)
     ]
     if differing:
         raise InputError(
@@ -143,7 +139,7 @@ def _with_options(
             ". Leave them out to carry on, or start a new store.",
         )
     for name in _PREDICTOR_OPTIONS:
-        stored = stored.with_fields(given.get(name))
+        stored = stored.with_fields(asked.get(name))
     return stored
 
 
@@ -152,7 +148,7 @@ def _agrees(
     value: Any,
     stored: Specification,
     template: RunTemplate,
-    forecast: xr.DataArray | None,
+    given: Description | None,
 ) -> bool:
     held = getattr(stored, name)
     if name in _PREDICTOR_OPTIONS:
@@ -161,7 +157,7 @@ def _agrees(
         if not stored.member_labels:
             return False
         trained = xr.DataArray(list(stored.member_labels), name="member")
-        members = trained if forecast is None else forecast[member_dim(forecast)]
+        members = trained if given is None or given.members is None else given.members
         _, labels, groups = resolve_groups(value, members)
         known = set(zip(stored.member_labels, stored.member_groups, strict=True))
         return set(zip(labels, groups, strict=True)) <= known
