@@ -14,7 +14,8 @@ from gridemos.cli.flags import Given
 from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
-from gridemos.io.write import check_target, write_many
+from gridemos.io.write import write_many
+from gridemos.io.writing.paths import check_target
 from gridemos.io.writing.staging import Staging
 
 _INPUT_OPTIONS = ("forecast", "obs", "members", "stations")

@@ -1,22 +1,23 @@
 """Open what gridemos wrote."""
 
 import os
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import fsspec
 import xarray as xr
 
 from gridemos.cube.cf.metadata import check_format
 from gridemos.errors import InputError, Option
-from gridemos.io.store.contents import COEFFICIENTS, PREDICTIONS, Contents, is_store
-from gridemos.io.store.rows import open_table
+from gridemos.io.store.contents import COEFFICIENTS, PREDICTIONS, Contents, is_store, open_table
 from gridemos.io.writing.encoding import decode
 from gridemos.io.writing.paths import PathLike, is_url, is_zarr, local_path
 from gridemos.io.writing.staging import Staging
-from gridemos.io.writing.zarr_metadata import CONSOLIDATED, first_damaged_chunk
+from gridemos.io.writing.zarr_files import CONSOLIDATED, first_damaged_chunk
 
 _PARTS = (PREDICTIONS, COEFFICIENTS)
+_open = partial(xr.open_dataset, chunks={}, decode_timedelta=False)
 
 
 def open_result(
@@ -113,7 +114,3 @@ def _open_remote(url: str) -> xr.Dataset:
         return _open(url, engine="zarr")
     # The NetCDF library reads no fsspec files, so it gets a local copy.
     return _open(fsspec.open_local(f"simplecache::{url}"), engine="netcdf4")
-
-
-def _open(source: Any, **options: Any) -> xr.Dataset:
-    return xr.open_dataset(source, chunks={}, decode_timedelta=False, **options)

@@ -9,10 +9,8 @@ import xarray as xr
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
-from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents
-from gridemos.io.store.cycle import apply_update
-from gridemos.io.store.new_runs import NewRuns, find_new_runs
-from gridemos.io.store.rows import open_rows, row_times
+from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents, open_rows, row_times
+from gridemos.io.store.cycle import NewRuns, apply_update, find_new_runs
 from gridemos.io.store.stored_model import StoredModel
 from gridemos.io.store.transaction import transaction
 from gridemos.io.writing.paths import PathLike, require_path, writable_path

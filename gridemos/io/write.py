@@ -8,10 +8,9 @@ from typing import Any
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.io.writing.durable import naming_output
+from gridemos.io.writing.durable import exclusive, naming_output
 from gridemos.io.writing.graph import write_arrays
-from gridemos.io.writing.locking import exclusive
-from gridemos.io.writing.output import Output
+from gridemos.io.writing.output import Output, check_resumable, state_of
 from gridemos.io.writing.paths import (
     Inputs,
     PathLike,
@@ -21,9 +20,6 @@ from gridemos.io.writing.paths import (
     recorded_sources,
     require_path,
 )
-from gridemos.io.writing.resume import check_resumable, state_of
-
-__all__ = ["check_target", "write", "write_many"]
 
 
 def write(
@@ -121,8 +117,7 @@ def write_many(
             check_resumable(output.variables, sources)
     with naming_output(", ".join(map(str, targets))), ExitStack() as locks:
         for output in prepared:
-            staging = output.staging
-            locks.enter_context(exclusive(staging.folder, guarding=staging.target))
+            locks.enter_context(exclusive(output.staging.folder, guarding=output.staging.target))
         for path in outputs:  # another writer may have finished since the first look
             check_target(path, overwrite, sources)
         return _write_locked(prepared, also, check, sources, resume)
@@ -153,7 +148,7 @@ def _write_locked(
         for output in outputs:
             output.assemble()
         for output in outputs:
-            output.place()
+            output.staging.place(output.finished)
     except BaseException as error:
         for output in outputs:
             output.abandon(keep_chunks=resume or not isinstance(error, Exception))

@@ -1,30 +1,123 @@
-"""The work of one update: store, fit, predict and prune, inside a transaction."""
+"""The work of one update: find the new runs, store them, fit, predict and prune."""
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC
-from gridemos.cube.time.instants import as_instants, format_span
-from gridemos.errors import warn
+from gridemos.cube.axes import STATISTIC, Axes, member_dim
+from gridemos.cube.indexing import as_indexer
+from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
+from gridemos.errors import Either, InputError, warn
+from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.training import fit_statistics
+from gridemos.fit.windows import schedule_for, select_runs
 from gridemos.io.store import retention
-from gridemos.io.store.contents import COEFFICIENTS, OBSERVATIONS, PREDICTIONS, STATISTICS
-from gridemos.io.store.new_runs import NewRuns
+from gridemos.io.store.contents import (
+    COEFFICIENTS,
+    OBSERVATIONS,
+    PREDICTIONS,
+    STATISTICS,
+    Contents,
+    row_times,
+)
 from gridemos.io.store.observations import TIME, StoredObservations, by_valid_time, on_template
-from gridemos.io.store.rows import row_times
 from gridemos.io.store.stored_model import StoredModel, stored_statistics
 from gridemos.io.store.transaction import Transaction
 from gridemos.predict.prediction import apply_coefficients
 
+_NO_TIMES = np.empty(0, "M8[ns]")
 _log = logging.getLogger("gridemos")
 # A smaller window is fitted in memory, since building a Dask graph would take longer than the fit.
 _MOST_BYTES_IN_MEMORY = 2**26
 _RUNS_THAT_SHOULD_HAVE_MET_OBSERVATIONS = 3
+
+
+class NewRuns(NamedTuple):
+    """The runs of one update. Each is named by its key: as a rule, its issue time."""
+
+    #: The runs that the store has not seen, and their statistics.
+    keys: np.ndarray = _NO_TIMES
+    statistics: xr.Variable | None = None
+    #: The runs to calibrate now, and those whose predictions `update` returns.
+    due: np.ndarray = _NO_TIMES
+    returned: np.ndarray = _NO_TIMES
+    ensemble_size: int = 0
+
+
+def find_new_runs(
+    contents: Contents, model: StoredModel, forecast: xr.DataArray, axes: Axes, runs: Any
+) -> NewRuns:
+    """Sort a forecast's runs into new and known ones. Known ones are read only if none is new."""
+    size = forecast.sizes[member_dim(forecast)]
+    schedule_for(axes, model.spec, np.arange(1))  # refuses a forecast without times
+    keys, known = model.template.keys_of(axes), row_times(contents, STATISTICS)
+    new = ~np.isin(keys, known)
+    wanted = np.isin(np.arange(keys.size), select_runs(forecast, axes, runs))
+    if not new.any():
+        _require_unchanged(contents, model, forecast, axes, keys, known)
+        issued = wanted & np.isin(keys, row_times(contents, PREDICTIONS))
+        if not issued.any():
+            warn(f"The store took the runs {format_span(keys[wanted])} for training only.")
+        return NewRuns(returned=keys[issued], ensemble_size=size)
+    late = (
+        new & wanted & (keys < retention.present(known) - retention.GRACE if known.size else False)
+    )
+    if late.any():
+        warn(
+            f"No prediction is made for {late.sum()} run(s), {format_span(keys[late])}: they came "
+            f"more than {retention.GRACE // DAY} days after newer ones, when their own window may "
+            "have been pruned. They train later fits that reach back to them."
+        )
+    due = keys[new & wanted & ~late]
+    positions = np.flatnonzero(new)[np.argsort(keys[new])]
+    statistics = _statistics(model, forecast, axes, positions, first=not known.size)
+    return NewRuns(keys[positions], statistics, due, due, size)
+
+
+def _statistics(
+    model: StoredModel,
+    forecast: xr.DataArray,
+    axes: Axes,
+    positions: np.ndarray,
+    *,
+    first: bool = False,
+) -> xr.Variable:
+    if axes.run is not None:
+        forecast = forecast.isel({axes.run: as_indexer(positions)})
+    statistics = member_statistics(
+        forecast if first else model.template.match(forecast, axes), model.spec
+    )
+    return model.template.arrange(statistics).astype(model.dtype, copy=False)
+
+
+def _require_unchanged(
+    contents: Contents,
+    model: StoredModel,
+    forecast: xr.DataArray,
+    axes: Axes,
+    keys: np.ndarray,
+    known: np.ndarray,
+) -> None:
+    rows = positions_in(known, keys)
+    positions = np.flatnonzero(np.isin(rows, contents.kept(STATISTICS)))
+    if not positions.size:
+        return
+    given = _statistics(model, forecast, axes, positions)
+    stored = stored_statistics(contents, rows[positions])
+    # Members in another order, or in other units, differ by rounding.
+    same = given.copy(data=np.isclose(given.data, stored.data, 1e-4, 1e-6, equal_nan=True))
+    unchanged = same.all([dim for dim in same.dims if dim != model.template.run]).values
+    if not unchanged.all():
+        raise InputError(
+            f"The store already holds the run {format_span(keys[positions[~unchanged]])}, with "
+            "other values, and an issued forecast is never rewritten. Leave the run out; ",
+            Either("predict()", "gridemos predict"),
+            " calibrates it with the store's coefficients without storing it.",
+        )
 
 
 def apply_update(
@@ -43,7 +136,8 @@ def apply_update(
         table, values = dask.compute(table, observed.values)
         observed = replace(observed, values=values)
     else:
-        table = [part if part.chunks else _in_chunks(part) for part in table]
+        chunks = dict.fromkeys(table[0].dims, "auto") | {STATISTIC: -1}
+        table = [part if part.chunks else part.chunk(chunks) for part in table]
 
     horizon = retention.horizon(keys, template, model.spec)
 
@@ -78,10 +172,6 @@ def apply_update(
     if OBSERVATIONS in contents:
         contents.keep(OBSERVATIONS, observed.rows_at(worth_keeping(observed.times, keys[kept])))
     change.commit()
-
-
-def _in_chunks(statistics: xr.Variable) -> xr.Variable:
-    return statistics.chunk({dim: -1 if dim == STATISTIC else "auto" for dim in statistics.dims})
 
 
 def _append(change: Transaction, model: StoredModel, table: str, rows: xr.Dataset) -> None:

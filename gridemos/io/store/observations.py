@@ -16,8 +16,7 @@ from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import pair
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
-from gridemos.io.store.contents import OBSERVATIONS, Contents
-from gridemos.io.store.rows import open_rows, row_times
+from gridemos.io.store.contents import OBSERVATIONS, Contents, open_rows, row_times
 from gridemos.io.store.run_template import RunTemplate, dates
 
 TIME = "observation_time"

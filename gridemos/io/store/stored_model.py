@@ -16,8 +16,7 @@ from gridemos.cube.time.instants import format_duration, parse_duration
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.windows import schedule_for
-from gridemos.io.store.contents import STATISTICS, Contents
-from gridemos.io.store.rows import open_rows
+from gridemos.io.store.contents import STATISTICS, Contents, open_rows
 from gridemos.io.store.run_template import RunTemplate
 from gridemos.model.groups import resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions

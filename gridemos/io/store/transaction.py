@@ -18,17 +18,22 @@ import numpy as np
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.io.store.contents import MARKER, STAGING, TABLES, Contents, is_store
-from gridemos.io.store.rows import read_rows, table_chunks
+from gridemos.io.store.contents import (
+    MARKER,
+    STAGING,
+    TABLES,
+    Contents,
+    is_store,
+    read_rows,
+    table_chunks,
+)
 from gridemos.io.writing import durable
 from gridemos.io.writing.cf_attributes import conform
-from gridemos.io.writing.durable import naming_output
+from gridemos.io.writing.durable import exclusive, naming_output
 from gridemos.io.writing.encoding import encode
 from gridemos.io.writing.graph import ArrayWrite, chunk_shape, write_arrays
-from gridemos.io.writing.locking import exclusive
 from gridemos.io.writing.paths import check_folder
-from gridemos.io.writing.zarr_chunks import ChunkFiles
-from gridemos.io.writing.zarr_metadata import describe
+from gridemos.io.writing.zarr_files import ChunkFiles, describe
 
 
 class Transaction:

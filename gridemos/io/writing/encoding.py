@@ -12,7 +12,7 @@ import xarray as xr
 
 from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
-from gridemos.io.writing.netcdf_layout import restore
+from gridemos.io.writing.netcdf import restore
 
 _NANOSECONDS = {
     "hours": 3600 * 10**9,
@@ -33,19 +33,15 @@ def encode(
     parents = {v.attrs["bounds"]: name for name, v in plain.items() if "bounds" in v.attrs}
     variables = {}
     for name, variable in plain.items():
-        with_bounds = [variable, *(plain[other] for other in _bounds_partner(name, parents))]
-        encoded = _encode_values(name, variable, with_bounds, coarsest)
+        # A coordinate and its bounds must be stored in the same unit.
+        with_bounds = [plain[n] for pair in parents.items() if name in pair for n in pair]
+        encoded = _encode_values(name, variable, with_bounds or [variable], coarsest)
         if name in parents:
             encoded.attrs = {key: value for key, value in encoded.attrs.items() if key == "dtype"}
         elif encoded.dtype.kind == "f" and name not in dataset.dims:
             encoded.attrs["_FillValue"] = encoded.dtype.type("nan")
         variables[name] = _narrowed(encoded) if name in dataset.coords else encoded
     return variables, {**dataset.attrs, **_list_coordinates(dataset, variables, set(parents))}
-
-
-def _bounds_partner(name: str, parents: dict[str, str]) -> list[str]:
-    """The bounds of a coordinate, or the reverse. The two must be stored in the same unit."""
-    return [other for pair in parents.items() if name in pair for other in pair if other != name]
 
 
 def _with_labels_loaded(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
@@ -83,15 +79,11 @@ def _as_nanoseconds(variable: xr.Variable) -> tuple[np.ndarray, str | None] | No
         return variable.values.astype("m8[ns]"), None
     if variable.dtype.kind != "M" and not isinstance(first, cftime.datetime):
         return None
-    _require_nanosecond_range(variable)
-    instants, calendar = as_instants(xr.DataArray(variable.to_base_variable()))
-    return np.asarray(instants).view("m8[ns]"), calendar
-
-
-def _require_nanosecond_range(variable: xr.Variable) -> None:
-    years = xr.DataArray(variable.to_base_variable()).dt.year.values if variable.size else 1970
-    if np.any(np.abs(years - 1970.0) > 290):
+    times = xr.DataArray(variable.to_base_variable())
+    if times.size and np.any(np.abs(times.dt.year.values - 1970.0) > 290):
         raise InputError("Times must lie between the years 1680 and 2260. Shift them first.")
+    instants, calendar = as_instants(times)
+    return np.asarray(instants).view("m8[ns]"), calendar
 
 
 def _counted(

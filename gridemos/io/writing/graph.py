@@ -1,6 +1,5 @@
 """Computing every output, and whatever else is asked for, on one Dask graph."""
 
-import itertools
 import sys
 import uuid
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from dask.base import unpack_collections
 from dask.highlevelgraph import HighLevelGraph
 
 from gridemos.io.writing import durable
-from gridemos.io.writing.zarr_chunks import ChunkFiles, Index
+from gridemos.io.writing.zarr_files import ChunkFiles, Index
 
 _MOST_BYTES_A_CHUNK = 2**28
 _BYTES_A_NEW_CHUNK = 2**25
@@ -84,13 +83,12 @@ def _writing_tasks(
 
 def _reading_tasks(data: da.Array, files: ChunkFiles, finished: set[Index]) -> dict[Any, Any]:
     """Tasks that read finished blocks from the disk, so that a summary does not recompute them."""
-    edges = [np.cumsum([0, *sizes]).tolist() for sizes in data.chunks]
-    tasks = {}
-    for index in itertools.product(*map(range, data.numblocks)):
-        region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))
-        if finished.issuperset(files.overlapping(region)):
-            tasks[data.name, *index] = (partial(files.read, region),)
-    return tasks
+    blocks = zip(np.ndindex(data.numblocks), da.core.slices_from_chunks(data.chunks), strict=True)
+    return {
+        (data.name, *index): (partial(files.read, region),)
+        for index, region in blocks
+        if finished.issuperset(files.overlapping(region))
+    }
 
 
 def _confirm(files: ChunkFiles) -> None:

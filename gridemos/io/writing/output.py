@@ -1,24 +1,30 @@
-"""One output on its way from an xarray object to its path."""
+"""One output on its way from an xarray object to its path, and resuming it after a kill."""
 
+import hashlib
+import os
 import uuid
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+import dask.array as da
+import fsspec
 import xarray as xr
+from dask.base import tokenize
 
-from gridemos.errors import warn
-from gridemos.io.writing import durable, zarr_metadata
+import gridemos
+from gridemos.errors import InputError, Option, warn
+from gridemos.io.writing import durable
 from gridemos.io.writing.cf_attributes import conform
 from gridemos.io.writing.encoding import encode
 from gridemos.io.writing.graph import ArrayWrite, chunk_shape
-from gridemos.io.writing.netcdf import write_netcdf
-from gridemos.io.writing.netcdf_layout import arrange, free_level_axes
-from gridemos.io.writing.resume import fingerprint
+from gridemos.io.writing.netcdf import arrange, free_level_axes, write_netcdf
+from gridemos.io.writing.paths import is_url
 from gridemos.io.writing.staging import Staging
-from gridemos.io.writing.zarr_chunks import ChunkFiles
+from gridemos.io.writing.zarr_files import ChunkFiles, describe, write_group
 
 
 class Output:
-    """Call `begin`, `write_arrays`, `assemble`, then `place`, all under the lock."""
+    """Call `begin`, `write_arrays`, `assemble`, then `Staging.place`, all under the lock."""
 
     def __init__(self, obj: xr.Dataset | xr.DataArray, target: Path, *, netcdf: bool) -> None:
         dataset = arrange(conform(obj)) if netcdf else conform(obj)
@@ -31,7 +37,7 @@ class Output:
         self._stage = self.staging.stage(uuid.uuid4().hex)
 
     @property
-    def _finished(self) -> Path:
+    def finished(self) -> Path:
         return self.staging.folder / "finished.part" if self._netcdf else self._stage
 
     def begin(self, source_state: str, *, resume: bool) -> list[ArrayWrite]:
@@ -59,19 +65,72 @@ class Output:
     def assemble(self) -> None:
         """Finish the output in the staging folder. After this, no step needs more disk space."""
         if self._netcdf:
-            write_netcdf(self._finished, self.variables, self._attrs, self._files)
+            write_netcdf(self.finished, self.variables, self._attrs, self._files)
         else:
-            documents = zarr_metadata.describe(self.variables, self._attrs, self._files)
-            zarr_metadata.write_group(self._stage, documents)
-        self.staging.prepare_to_place(self._finished)
-
-    def place(self) -> None:
-        self.staging.place(self._finished)
+            documents = describe(self.variables, self._attrs, self._files)
+            write_group(self._stage, documents)
+        self.staging.prepare_to_place(self.finished)
 
     def abandon(self, *, keep_chunks: bool) -> None:
         """Tidy up after a failure."""
         self.staging.restore()
         if self._netcdf:
-            durable.discard(self._finished)
+            durable.discard(self.finished)
         if not keep_chunks:
             self.staging.clear()
+
+
+def fingerprint(variables: Mapping[str, xr.Variable], source_state: str) -> str:
+    """Equal only for the same computation on the same input, whichever process asks."""
+    # A Dask array's name is a hash of the steps that make it, and of any data held in memory.
+    parts = [
+        (name, v.dims, v.chunks, str(v.dtype), v.data.name if v.chunks else tokenize(v.data))
+        for name, v in sorted(variables.items())
+    ]
+    return tokenize(gridemos.__version__, parts, source_state)
+
+
+def state_of(sources: Sequence[str]) -> str:
+    """A hash of the name, size and time of change of every input file."""
+    digest = hashlib.sha256()
+    for source in sources:
+        for line in _remote_listing(source) if is_url(source) else _listing(Path(source)):
+            digest.update(os.fsencode(line))
+    return digest.hexdigest()
+
+
+def _listing(path: Path) -> Iterator[str]:
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file():
+            status = file.stat()
+            yield f"{file} {status.st_size} {status.st_mtime_ns}\n"
+
+
+def _remote_listing(url: str) -> Iterator[str]:
+    try:
+        system, path = fsspec.url_to_fs(url)
+        found = system.find(path, detail=True)
+    except (OSError, ValueError, ImportError, NotImplementedError):
+        found = {}
+    if not found:
+        yield os.urandom(16).hex()  # nothing is known of this input, so no other job is the same
+    for name, details in sorted(found.items()):
+        yield f"{name} {sorted(details.items())}\n"
+
+
+def check_resumable(variables: Mapping[str, xr.Variable], sources: Sequence[str]) -> None:
+    """Refuse to resume a job that reads files of which nothing is known."""
+    reads_files = any(
+        str(layer).startswith(("open_dataset", "from-zarr"))
+        for variable in variables.values()
+        if isinstance(variable.data, da.Array)
+        for layer in variable.data.dask.layers
+    )
+    if reads_files and not sources:
+        raise InputError(
+            Option("resume", True),
+            " must check that the input files are unchanged, but this result does not say which "
+            "they are. Name them with ",
+            Option("inputs", ...),
+            ", in the first attempt too.",
+        )

@@ -96,22 +96,7 @@ def check_folder(folder: Path) -> None:
 
 
 def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -> Path:
-    """Refuse an output path that `write` would refuse, before any long work.
-
-    Parameters
-    ----------
-    path
-        A name that ends in ``.nc`` or ``.zarr``.
-    overwrite
-        Whether existing output may be replaced.
-    inputs
-        Files, folders or globs that must come to no harm.
-
-    Returns
-    -------
-    pathlib.Path
-        The absolute path, with links followed.
-    """
+    """The absolute path of an output, or the refusal that `write` would give, before long work."""
     target = writable_path(path)
     netcdf = is_netcdf(path)
     check_folder(target.parent)

@@ -11,12 +11,12 @@ import xarray as xr
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
-from gridemos.io.store import cycle, rows
+from gridemos.io.store import contents, cycle
 from gridemos.io.store.contents import Contents
 from gridemos.io.update import update
 from gridemos.io.write import write
-from gridemos.io.writing.locking import exclusive
-from gridemos.io.writing.zarr_chunks import ChunkFiles
+from gridemos.io.writing.durable import exclusive
+from gridemos.io.writing.zarr_files import ChunkFiles
 from gridemos.predict.calibrate import calibrate, fit_and_predict
 from gridemos.predict.prediction import predict
 
@@ -135,8 +135,8 @@ def test_fields_come_from_the_store_if_static_and_from_each_day_if_not(store, da
 
 def test_a_large_grid_goes_through_dask_and_is_read_once(store, monkeypatch):
     monkeypatch.setattr(cycle, "_MOST_BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr(rows, "_MOST_CASES", 12)
-    monkeypatch.setattr(rows, "_MOST_SHARED_VALUES", 1)
+    monkeypatch.setattr(contents, "_MOST_CASES", 12)
+    monkeypatch.setattr(contents, "_MOST_SHARED_VALUES", 1)
     forecast, observations = synthetic_grid(shape=(4, 5), days=16, members=5)
     options = {"window": 6, "min_cases": 5, "window_unit": "runs", "pooling": "neighbourhood"}
     reads = []
@@ -166,7 +166,7 @@ def test_a_large_store_may_start_without_observations(store, monkeypatch):
 
 
 def test_the_cost_does_not_grow_with_the_age_of_the_store(tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "_MOST_SHARED_VALUES", 128)
+    monkeypatch.setattr(contents, "_MOST_SHARED_VALUES", 128)
     forecast, observations = synthetic_stations(stations=80, days=61, members=4, leads=(24,))
     read, costs = ChunkFiles._read_chunk, []
 

@@ -14,8 +14,9 @@ import xarray as xr
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
-from gridemos.io.write import check_target, write, write_many
+from gridemos.io.write import write, write_many
 from gridemos.io.writing import durable
+from gridemos.io.writing.paths import check_target
 
 both_formats = pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 
