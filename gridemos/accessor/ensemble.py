@@ -12,9 +12,8 @@ from gridemos.cube.cf.standard_names import set_axes
 from gridemos.cube.space.interpolation import Method, at_stations
 from gridemos.cube.time.instants import Duration
 from gridemos.cube.time.periods import How, over_period
-from gridemos.fit.training import fit
 from gridemos.model.options import FitOptions, Predictors, shows_options
-from gridemos.predict.calibrate import calibrate
+from gridemos.predict.calibrate import calibrate, fit
 from gridemos.predict.prediction import predict
 
 

@@ -20,7 +20,7 @@ from gridemos.cube.cf.names import Labelled
 from gridemos.cube.cf.valid_range import has_physical_range, implausible, valid_range
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import is_grid
-from gridemos.fit.coefficients import coefficient_names
+from gridemos.fit.coefficients import status_name
 from gridemos.fit.windows import schedule_for, select_runs
 from gridemos.model.specification import Specification
 from gridemos.predict.parameters import Outcome
@@ -65,7 +65,7 @@ class Summary:
     def add_result(self, result: xr.Dataset) -> None:
         """Count the status flags of coefficients or of a prediction."""
         self._spec = spec = Specification.from_attrs(result.attrs)
-        fits = [coefficient_names(spec, family).status for family in spec.families]
+        fits = [status_name(family) for family in spec.families]
         for name in (name for name in (*fits, PREDICTED) if name in result):
             self.counts[name] = _flag_counts(result[name])
             self._meanings[name] = result[name].attrs["flag_meanings"].split()

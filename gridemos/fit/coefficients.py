@@ -3,7 +3,7 @@
 A *packed* result holds all of them as the rows of one array, which is what one Dask task gives.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,38 +16,79 @@ from gridemos.cube.cf.units import power, ratio
 from gridemos.cube.description import Description
 from gridemos.fit.member_statistics import Statistics
 from gridemos.model.groups import GROUP
-from gridemos.model.predictors import term_power
+from gridemos.model.predictors import TERM_POWERS
 from gridemos.model.specification import Specification
 
 SITE_BIAS = "site_bias"
 _DIAGNOSTICS = 3  # training score, training cases, status
 
 
-class Names(NamedTuple):
-    """One family's coefficient variables, each link's in the order of its statistics."""
+class Coefficient(NamedTuple):
+    """One coefficient of a family's links."""
 
-    intercept: str
-    slope: str
-    centre_slopes: list[str]
-    spread_intercept: str
-    spread_slopes: list[str]
-    shape: str | None
-    score: str
-    status: str
+    #: Its variable. The slopes of all groups share one, along `GROUP`.
+    name: str
+    long_name: str
+    units: str | None
+    kind: Literal["intercept", "group", "centre", "spread", "shape"]
+    #: The position of its link among the arguments of `Links.parameters`.
+    link: int
+    #: The statistic that it multiplies, if any.
+    row: str | None = None
 
 
-def coefficient_names(spec: Specification, family: Family) -> Names:
-    name = family.name
-    return Names(
-        f"{name}_intercept",
-        f"{name}_slope",
-        [f"{name}_slope_{term}" for term in spec.centre_terms],
-        f"{name}_spread_intercept",
-        [f"{name}_spread_slope", *(f"{name}_spread_slope_{term}" for term in spec.spread_terms)],
-        f"{name}_shape" if family.links.has_shape else None,
-        f"{name}_training_score",
-        f"{name}_status",
+def coefficients_of(
+    spec: Specification, family: Family, units: str | None = None
+) -> list[Coefficient]:
+    """A family's coefficients in the estimator's order, for a quantity in ``units``."""
+    links, name = family.links, family.name
+
+    def of_link(exponent: int, term: str | None = None) -> str | None:
+        """The units of a link with this power of the quantity's, or of its slope on ``term``."""
+        exponent -= TERM_POWERS.get(term or "", 0)
+        own = "1" if exponent == 0 else power(units, exponent) if units else None
+        if term is None or term in TERM_POWERS:
+            return own
+        field = dict(spec.predictor_units)[term]
+        return ratio(own, field) if own and field else None
+
+    spread, statistic = links.spread_power, links.spread_statistic
+    table: list[tuple] = [
+        (f"{name}_intercept", "intercept of the centre", of_link(1), "intercept", 0)
+    ]
+    for row in spec.group_rows:
+        table.append(
+            (f"{name}_slope", "slope of the centre on the group mean", "1", "group", 0, row)
+        )
+    for term in spec.centre_terms:
+        described = f"{name}_slope_{term}", f"slope of the centre on {term}", of_link(1, term)
+        table.append((*described, "centre", 0, f"centre_{term}"))
+    described = f"{name}_spread_intercept", "intercept of the spread", of_link(spread)
+    table.append((*described, "spread", 1))
+    described = (
+        f"{name}_spread_slope",
+        f"slope of the spread on the ensemble {statistic}",
+        of_link(spread - (2 if statistic == "variance" else 1)),
     )
+    table.append((*described, "spread", 1, statistic))
+    for term in spec.spread_terms:
+        described = (
+            f"{name}_spread_slope_{term}",
+            f"slope of the spread on {term}",
+            of_link(spread, term),
+        )
+        table.append((*described, "spread", 1, f"spread_{term}"))
+    if links.shape:
+        table.append((f"{name}_{links.shape.name}", "shape", "1", "shape", 2))
+    return [Coefficient(*each) for each in table]
+
+
+def score_name(family: Family) -> str:
+    return f"{family.name}_training_score"
+
+
+def status_name(family: Family) -> str:
+    return f"{family.name}_status"
 
 
 def packed_rows(spec: Specification) -> list[slice]:
@@ -119,62 +160,27 @@ def unpack(packed: xr.Variable, spec: Specification, units: str | None) -> dict[
     """Name and describe the rows (the first dimension) of a packed result."""
     variables: dict[str, xr.Variable] = {}
     for family, rows in zip(spec.families, packed_rows(spec), strict=True):
-        variables |= _unpack_family(packed, rows.start, spec, family, units)
-    return variables
-
-
-def _unpack_family(
-    packed: xr.Variable, row: int, spec: Specification, family: Family, units: str | None
-) -> dict[str, xr.Variable]:
-    def own(exponent: int) -> str | None:
-        return "1" if exponent == 0 else power(units, exponent) if units else None
-
-    def per_term(exponent: int, term: str) -> str | None:
-        built_in = term_power(term)
-        if built_in is not None:
-            return own(exponent - built_in)
-        link, field = own(exponent), dict(spec.predictor_units)[term]
-        return ratio(link, field) if link and field else None
-
-    names, spread = coefficient_names(spec, family), family.links.spread_power
-    statistic_power = 2 if family.links.spread_statistic == "variance" else 1
-    score = spec.score or family.default_score
-    described_rows = [
-        (names.intercept, "intercept of the centre", own(1)),
-        (names.slope, "slope of the centre on the group mean", "1"),
-        *(
-            (name, f"slope of the centre on {term}", per_term(1, term))
-            for name, term in zip(names.centre_slopes, spec.centre_terms, strict=True)
-        ),
-        (names.spread_intercept, "intercept of the spread", own(spread)),
-        (
-            names.spread_slopes[0],
-            f"slope of the spread on the ensemble {family.links.spread_statistic}",
-            own(spread - statistic_power),
-        ),
-        *(
-            (name, f"slope of the spread on {term}", per_term(spread, term))
-            for name, term in zip(names.spread_slopes[1:], spec.spread_terms, strict=True)
-        ),
-        *([(names.shape, "shape", "1")] if names.shape else []),
-        (names.score, f"mean training score ({score})", own(score == "crps")),
-        (f"{family.name}_training_cases", "number of training cases", "1"),
-    ]
-    variables = {}
-    for name, long_name, row_units in described_rows:
-        if name == names.slope:
-            slopes = packed[row : row + len(spec.group_labels)]
-            values = xr.Variable((GROUP, *packed.dims[1:]), slopes.data)
-            row += len(spec.group_labels)
-        else:
-            values, row = packed[row], row + 1
-        variables[name] = described(values, f"{family.long_name}: {long_name}", row_units)
-    cases = f"{family.name}_training_cases"
-    variables[cases] = variables[cases].astype("i4")
-    meanings = {status.value: status.name.lower() for status in Status}
-    variables[names.status] = xr.Variable(
-        packed.dims[1:],
-        packed[row].data.astype("i1"),
-        flag_attrs(meanings, f"{family.long_name}: outcome of the fit"),
-    )
+        title, score = family.long_name, spec.score or family.default_score
+        for row, each in enumerate(coefficients_of(spec, family, units), rows.start):
+            if each.name in variables:  # the slope of a further group
+                continue
+            values = packed[row]
+            if each.kind == "group":
+                slopes = packed[row : row + len(spec.group_labels)]
+                values = xr.Variable((GROUP, *values.dims), slopes.data)
+            variables[each.name] = described(values, f"{title}: {each.long_name}", each.units)
+        scores, cases, status = (packed[row] for row in range(rows.stop - _DIAGNOSTICS, rows.stop))
+        score_units = "1" if score == "log" else units and power(units, 1)
+        variables[score_name(family)] = described(
+            scores, f"{title}: mean training score ({score})", score_units
+        )
+        variables[f"{family.name}_training_cases"] = described(
+            cases.astype("i4"), f"{title}: number of training cases", "1"
+        )
+        meanings = {status.value: status.name.lower() for status in Status}
+        variables[status_name(family)] = xr.Variable(
+            status.dims,
+            status.data.astype("i1"),
+            flag_attrs(meanings, f"{title}: outcome of the fit"),
+        )
     return variables

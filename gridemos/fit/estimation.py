@@ -12,17 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from gridemos.core.family import Family
-from gridemos.core.fitting import Cases, Regime, fit_windows, window_means
+from gridemos.core.fitting import Cases, Prior, Regime, fit_windows, window_means
 from gridemos.cube.layout import Array
-from gridemos.fit.coefficients import packed_rows
-from gridemos.fit.member_statistics import centre_rows, spread_rows
+from gridemos.fit.coefficients import coefficients_of, packed_rows
 from gridemos.fit.pooling import poolings
-from gridemos.fit.shrinkage import BIAS_PSEUDO_CASES, prior_for
 from gridemos.fit.windows import Schedule
+from gridemos.model.predictors import known_deviation
 from gridemos.model.specification import Specification
 
 # Several leads are fitted in one call, up to this many cases, for each call has a fixed cost.
 _CASES_A_CALL = 2**18
+# Pseudo-cases for each unit of ``shrinkage``. A few cases fix the bias and the slope well, and
+# those differ most between sites. Further predictors, spread and shape are what overfits.
+_PULL = {"intercept": 0.05, "group": 0.3, "centre": 8.0, "spread": 8.0, "shape": 8.0}
+# The spread is drawn less hard to a pooled fit, whose errors are those of other sites.
+_PULL_TO_POOLED = _PULL | {"spread": 0.6}
+# Under shrinkage a site's bias counts as if this many more cases had shown no error.
+_BIAS_PSEUDO_CASES = 2.0
 
 
 class _Batch(NamedTuple):
@@ -73,7 +79,7 @@ class BiasEstimation(_Estimation):
             error = batch.of(table)[self.statistics.index("mean")] - batch.of(observed)
             bias, weight = window_means(error, schedule.windows(batch.leads))
             if self.spec.shrinkage:
-                bias = bias * weight / (weight + BIAS_PSEUDO_CASES)
+                bias = bias * weight / (weight + _BIAS_PSEUDO_CASES)
             batch.of(result)[:] = bias
         return result
 
@@ -119,7 +125,7 @@ class CoefficientEstimation(_Estimation):
                         shape_bounds=spec.shape_bounds,
                         regime=self._regime(upper=index == 1),
                         bias=None if bias is None else bias[part],
-                        prior=prior_for(spec, family, given[0][packed, part] if given else None),
+                        prior=_prior(spec, family, given[0][packed, part] if given else None),
                     )
                     values = (*fits.coefficients, fits.score, fits.cases, fits.status)
                     for row, value in enumerate(values, packed.start):
@@ -136,8 +142,8 @@ class CoefficientEstimation(_Estimation):
         return Cases(
             observed=observed,
             table=rows,
-            centre_rows=tuple(map(self.statistics.index, centre_rows(self.spec))),
-            spread_rows=tuple(map(self.statistics.index, spread_rows(self.spec, family))),
+            centre_rows=tuple(map(self.statistics.index, self.spec.centre_rows(family))),
+            spread_rows=tuple(map(self.statistics.index, self.spec.spread_rows(family))),
             n_groups=len(self.spec.group_labels),
         )
 
@@ -146,3 +152,15 @@ class CoefficientEstimation(_Estimation):
         if spec.threshold is None:
             return None
         return Regime(self.statistics.index("median"), spec.threshold, upper, spec.regime_training)
+
+
+def _prior(spec: Specification, family: Family, pooled: np.ndarray | None) -> Prior | None:
+    """The prior of a fit. ``pooled`` is the packed regional fit, (row, window, 1), if any."""
+    if not spec.shrinkage:
+        return None
+    table, pull = coefficients_of(spec, family), _PULL if pooled is None else _PULL_TO_POOLED
+    if pooled is not None:
+        pooled = np.ascontiguousarray(pooled[: len(table)].transpose(1, 2, 0))
+    known = {f"centre_{term}": known_deviation(term) for term in spec.centre_terms}
+    strength = [spec.shrinkage * pull[each.kind] for each in table]
+    return Prior(strength, pooled, [known.get(each.row or "", 0.0) for each in table])

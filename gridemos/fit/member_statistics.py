@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gridemos.core.family import Family
 from gridemos.core.statistics import reduce_members
 from gridemos.cube.axes import STATISTIC, missing_members
 from gridemos.cube.cf.metadata import with_dimension, with_sources
@@ -27,20 +26,6 @@ from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.model.groups import GROUP, group_of_each_member
 from gridemos.model.predictors import predictor_terms
 from gridemos.model.specification import Specification
-
-
-def group_rows(spec: Specification) -> list[str]:
-    """The statistics that hold the group means."""
-    labels = spec.group_labels
-    return ["mean"] if len(labels) == 1 else [f"group_{i}" for i in range(len(labels))]
-
-
-def centre_rows(spec: Specification) -> list[str]:
-    return [*group_rows(spec), *(f"centre_{term}" for term in spec.centre_terms)]
-
-
-def spread_rows(spec: Specification, family: Family) -> list[str]:
-    return [family.links.spread_statistic, *(f"spread_{term}" for term in spec.spread_terms)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +88,7 @@ def reduce_ensemble(
     )
     median = median or len(spec.families) > 1
     labels = ["mean", "variance", *["median"] * median]
-    labels += [row for row in group_rows(spec) if row not in labels]
+    labels += [row for row in spec.group_rows if row not in labels]
     low, high = valid_range(quantity)
     low = max(low, 0.0) if spec.nonnegative else low
     by_range = has_physical_range(quantity)

@@ -1,15 +1,15 @@
-"""From an ensemble and observations to coefficients."""
+"""Pair the observations for training, and fit the coefficients of every window."""
 
 import dataclasses
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import STATISTIC, warn_of_assumed_lead
 from gridemos.cube.cf.valid_range import warn_of_implausible
-from gridemos.cube.description import Description, description_of
+from gridemos.cube.description import Description
 from gridemos.cube.layout import to_canonical
 from gridemos.cube.pairing import align_with_cases, comparable_observations
 from gridemos.cube.space.levels import OBSERVATIONS
@@ -24,31 +24,13 @@ from gridemos.fit.coefficients import (
 from gridemos.fit.dask.block_sizes import with_longer_chunks
 from gridemos.fit.dask.blocks import ROW, TARGET, over_windows, value_by_value
 from gridemos.fit.estimation import BiasEstimation, CoefficientEstimation
-from gridemos.fit.member_statistics import Statistics, reduce_ensemble
+from gridemos.fit.member_statistics import Statistics
 from gridemos.fit.pooling import Reach, pooling_needs
 from gridemos.fit.windows import Schedule, training_schedule
-from gridemos.model.options import FitOptions
-from gridemos.model.specification import Specification, specify
+from gridemos.model.specification import Specification
 
 # Stand in for a run or a lead that is no dimension of the cube.
 _RUN, _LEAD = "_run", "_lead"
-
-
-def fit(
-    forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
-) -> xr.Dataset:
-    """The coefficients alone. `predict.calibrate.fit_and_predict` explains the steps."""
-    description = description_of(forecast)
-    spec = specify(description, **options)
-    schedule = training_schedule(description, spec, options.get("runs"))
-    observed, span = training_set(observations, description, spec, schedule)
-    statistics = reduce_ensemble(forecast, description, spec)
-    coefficients = fit_coefficients(statistics, observed, spec, schedule)
-    result = label_coefficients(
-        coefficients, statistics.at_runs(schedule.targets), spec, observations
-    )
-    result.attrs |= span if spec.window is None else {}
-    return result
 
 
 def fit_statistics(

@@ -63,11 +63,6 @@ def _series_key(time: np.ndarray) -> np.ndarray:
     return second * _DAYS_APART + day
 
 
-def whole_period(run_time: np.ndarray) -> RunWindows:
-    """The one window of a static fit."""
-    return RunWindows(np.argsort(run_time, kind="stable"), np.array([0]), np.array([run_time.size]))
-
-
 def training_windows(
     axes: Axes, lead_index: int, *, window: int | None, obs_delay: np.timedelta64
 ) -> RunWindows:
@@ -109,8 +104,9 @@ class Schedule:
     @cached_property
     def _by_lead(self) -> list[RunWindows]:
         rule, runs, targets = self.rule, self.run_time.T, self.target_time.T
-        if rule.length is None:
-            return [whole_period(times) for times in runs]
+        if rule.length is None:  # a static fit has one window, of all runs
+            ends = np.array([0]), np.array([len(self.run_time)])
+            return [RunWindows(np.argsort(times, kind="stable"), *ends) for times in runs]
         days = rule.length if rule.bounded else None
         waits = self.leads + rule.obs_delay
         if (runs == runs[0]).all() and (targets == targets[0]).all():

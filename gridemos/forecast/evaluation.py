@@ -18,7 +18,7 @@ from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
 from gridemos.errors import InputError
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.predictive import check_parameters, families_of
-from gridemos.predict.variables import variables_of
+from gridemos.predict.parameters import variables_of
 
 #: A DataArray is an ensemble and a Dataset is a predictive distribution.
 Forecast = xr.DataArray | xr.Dataset

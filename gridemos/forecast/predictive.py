@@ -18,7 +18,7 @@ from gridemos.cube.cf.units import convert, stated
 from gridemos.errors import Either, InputError
 from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
 from gridemos.forecast.broadcasting import over_cases
-from gridemos.predict.variables import parameter_attrs, variable_name, variables_of
+from gridemos.predict.parameters import parameter_attrs, variable_name, variables_of
 
 
 def distribution(

@@ -24,7 +24,7 @@ from gridemos.forecast.evaluation import (
     require_ensemble,
 )
 from gridemos.forecast.predictive import families_of
-from gridemos.predict.variables import variables_of
+from gridemos.predict.parameters import variables_of
 
 SAMPLE_DIM = "realization"
 

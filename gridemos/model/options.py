@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, TypedDict, TypeVar
 
 import xarray as xr
 
@@ -15,54 +15,36 @@ Predictors = (
 
 
 class FitOptions(TypedDict, total=False):
-    """The keyword options of ``fit``, ``calibrate`` and ``update``."""
+    """The keyword options of ``fit``, ``calibrate`` and ``update``, each with its default."""
 
-    model: str
-    window: int | None
-    window_unit: Literal["days", "runs"]
-    pooling: Literal["local", "regional", "labels", "neighbourhood", "nearest", "clusters"]
-    groups: str | Sequence[Hashable] | Mapping[Any, Hashable] | xr.DataArray
-    score: Literal["crps", "log"] | None
-    threshold: float | None
-    regime_training: Literal["auto", "split", "shared"]
-    min_cases: int | None
-    obs_delay: Duration
-    runs: Any
-    shape_bounds: tuple[float, float]
-    half_life: float | None
-    shrinkage: float
-    shrink_to: Literal["pooled", "default"] | None
-    site_bias: bool
-    pool_size: int | None
-    pool_labels: str | xr.DataArray | None
-    predictors: Predictors
-    spread_predictors: Predictors
-    preset: Literal["recommended"] | None
+    model: Annotated[str, "tn"]
+    window: Annotated[int | None, 30]
+    window_unit: Annotated[Literal["days", "runs"], "days"]
+    pooling: Annotated[
+        Literal["local", "regional", "labels", "neighbourhood", "nearest", "clusters"], "local"
+    ]
+    groups: Annotated[
+        str | Sequence[Hashable] | Mapping[Any, Hashable] | xr.DataArray, "exchangeable"
+    ]
+    score: Annotated[Literal["crps", "log"] | None, None]
+    threshold: Annotated[float | None, None]
+    regime_training: Annotated[Literal["auto", "split", "shared"], "auto"]
+    min_cases: Annotated[int | None, None]
+    obs_delay: Annotated[Duration, "0h"]
+    runs: Annotated[Any, None]
+    shape_bounds: Annotated[tuple[float, float], (-0.5, 0.5)]
+    half_life: Annotated[float | None, None]
+    shrinkage: Annotated[float, 0.0]
+    shrink_to: Annotated[Literal["pooled", "default"] | None, None]
+    site_bias: Annotated[bool, False]
+    pool_size: Annotated[int | None, None]
+    pool_labels: Annotated[str | xr.DataArray | None, None]
+    predictors: Annotated[Predictors, None]
+    spread_predictors: Annotated[Predictors, None]
+    preset: Annotated[Literal["recommended"] | None, None]
 
 
-DEFAULTS: FitOptions = {
-    "model": "tn",
-    "window": 30,
-    "window_unit": "days",
-    "pooling": "local",
-    "groups": "exchangeable",
-    "score": None,
-    "threshold": None,
-    "regime_training": "auto",
-    "min_cases": None,
-    "obs_delay": "0h",
-    "runs": None,
-    "shape_bounds": (-0.5, 0.5),
-    "half_life": None,
-    "shrinkage": 0.0,
-    "shrink_to": None,
-    "site_bias": False,
-    "pool_size": None,
-    "pool_labels": None,
-    "predictors": None,
-    "spread_predictors": None,
-    "preset": None,
-}
+DEFAULTS = {name: hint.__metadata__[0] for name, hint in FitOptions.__annotations__.items()}
 
 _OPTIONS_DOC = """\
 model : str, default "tn"

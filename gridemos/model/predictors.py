@@ -90,7 +90,8 @@ _BUILT_IN = {
         "spread_predictors", ("squared_mean",), 2, lambda mean, *_: [mean * mean]
     ),
 }
-_POWERS = {term: built_in.power for built_in in _BUILT_IN.values() for term in built_in.terms}
+#: The power of the forecast's units that each built-in term has.
+TERM_POWERS = {term: built_in.power for built_in in _BUILT_IN.values() for term in built_in.terms}
 
 
 def term_names(predictors: tuple[str, ...]) -> tuple[str, ...]:
@@ -102,18 +103,9 @@ def term_names(predictors: tuple[str, ...]) -> tuple[str, ...]:
     )
 
 
-def term_power(term: str) -> int | None:
-    """The power of the forecast's units that a built-in term has; None for a user's field."""
-    return _POWERS.get(term)
-
-
 def known_deviation(term: str) -> float:
     """How much a term varies in the long run, where a short window would not show it."""
     return 0.5**0.5 if term in _BUILT_IN["season"].terms else 0.0
-
-
-def uses_other_leads(predictors: tuple[str, ...]) -> bool:
-    return "neighbouring_leads" in predictors
 
 
 def resolve_predictors(
@@ -139,7 +131,7 @@ def resolve_predictors(
                 _as_field(option, "height"),
             )
         if data is not None:
-            if name in _BUILT_IN or name in _POWERS or not isinstance(data, xr.DataArray):
+            if name in _BUILT_IN or name in TERM_POWERS or not isinstance(data, xr.DataArray):
                 raise InputError(
                     f"The field {name!r} must be a DataArray, under a name that no built-in "
                     f"predictor has ({list(_BUILT_IN)})."

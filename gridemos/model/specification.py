@@ -22,7 +22,7 @@ from gridemos.cube.time.instants import DAY, format_duration, parse_duration
 from gridemos.errors import InputError, Option
 from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
-from gridemos.model.predictors import resolve_predictors, term_names, uses_other_leads
+from gridemos.model.predictors import resolve_predictors, term_names
 from gridemos.model.presets import apply_preset
 
 POOL_LABELS = "pool_labels"
@@ -192,6 +192,19 @@ class Specification:
         return term_names(self.spread_predictors)
 
     @property
+    def group_rows(self) -> list[str]:
+        """The names of the statistics that hold the group means."""
+        count = len(self.group_labels)
+        return ["mean"] if count == 1 else [f"group_{i}" for i in range(count)]
+
+    def centre_rows(self, family: Family) -> list[str]:
+        predictors = (f"centre_{term}" for term in self.centre_terms)
+        return [*self.group_rows, *family.links.centre_statistics, *predictors]
+
+    def spread_rows(self, family: Family) -> list[str]:
+        return [family.links.spread_statistic, *(f"spread_{term}" for term in self.spread_terms)]
+
+    @property
     def history(self) -> np.timedelta64 | None:
         """How far a window reaches back beyond lead and delay; None where it has no limit."""
         if self.window is None or self.window_unit == "runs":
@@ -199,12 +212,11 @@ class Specification:
         return (self.window + 1) * DAY
 
     def coefficient_count(self, family: Family) -> int:
-        terms = len(self.group_labels) + len(self.centre_terms) + len(self.spread_terms)
-        return terms + 3 + family.links.has_shape
+        return family.links.size(len(self.centre_rows(family)), len(self.spread_rows(family)))
 
     def cases_needed(self, family: Family) -> int:
         """The fewest cases that give a fit. Shrinkage holds further coefficients in check."""
-        count = 4 + family.links.has_shape if self.shrinkage else self.coefficient_count(family)
+        count = family.links.size(1, 1) if self.shrinkage else self.coefficient_count(family)
         return self.min_cases or 2 * count + 2
 
     def cases_needed_to_split(self, family: Family) -> int:
@@ -214,15 +226,6 @@ class Specification:
 
     def _stored(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.compare}
-
-    def differences(self, other: Self) -> list[str]:
-        """The settings that differ, as ``"name: this value, not the other's"``."""
-        mine, theirs = self.to_attrs(), other.to_attrs()
-        return [
-            f"{name}: {mine.get(name)!r}, not {theirs.get(name)!r}"
-            for name, value in self._stored().items()
-            if value != getattr(other, name)
-        ]
 
     def to_attrs(self) -> dict[str, Any]:
         """As attributes that NetCDF and Zarr both hold. What is unset is left out."""
@@ -314,13 +317,11 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
     )
     values["threshold"] = in_units_of(values["threshold"], quantity)
     fields: dict[str, xr.DataArray] = {}
-    units: dict[str, str] = {}
     for option in ("predictors", "spread_predictors"):
         values[option], given = resolve_predictors(values[option], option, cases)
         fields |= given
-    for name, predictor in fields.items():
-        units[name] = str(predictor.attrs.get("units", ""))
-    if uses_other_leads(values["predictors"]):
+    units = {name: str(predictor.attrs.get("units", "")) for name, predictor in fields.items()}
+    if "neighbouring_leads" in values["predictors"]:
         values["predictor_leads"] = tuple(sorted(axes.leads.astype("m8[s]").astype(int).tolist()))
     if isinstance(values["pool_labels"], xr.DataArray):
         fields[POOL_LABELS] = values["pool_labels"]

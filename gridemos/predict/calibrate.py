@@ -15,9 +15,23 @@ from gridemos.model.specification import specify
 from gridemos.predict.prediction import label_prediction, predict_parameters
 
 
+def fit(
+    forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
+) -> xr.Dataset:
+    """The coefficients of the model that ``options`` describe."""
+    return _calibrate(forecast, observations, options, predict=False)[0]
+
+
+def calibrate(
+    forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
+) -> xr.Dataset:
+    """The predictive distribution of each run, trained on the runs before it."""
+    return fit_and_predict(forecast, observations, **options)[1]
+
+
 def fit_and_predict(
     forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
-) -> tuple[xr.Dataset, xr.Dataset]:
+) -> tuple[xr.Dataset, ...]:
     """Rolling coefficients and the predictions made with them, from one pass over the members."""
     if options.get("window", 0) is None:
         raise InputError(
@@ -26,28 +40,27 @@ def fit_and_predict(
             Either("fit(window=None)", "gridemos fit --window none"),
             (" on one period and ", verb("predict"), " another."),
         )
+    return _calibrate(forecast, observations, options, predict=True)
+
+
+def _calibrate(
+    forecast: xr.DataArray, observations: xr.DataArray, options: FitOptions, *, predict: bool
+) -> tuple[xr.Dataset, ...]:
     # Describe the forecast, the model, and the runs that each fit trains on.
     description = description_of(forecast)
     spec = specify(description, **options)
     schedule = training_schedule(description, spec, options.get("runs"))
     # Pair each case with its observation.
-    observed, _ = training_set(observations, description, spec, schedule)
+    observed, span = training_set(observations, description, spec, schedule)
     # Reduce the members to a few statistics a case.
     statistics = reduce_ensemble(forecast, description, spec)
     # Fit the coefficients of each window.
     coefficients = fit_coefficients(statistics, observed, spec, schedule)
     # Predict the parameters of the runs that were fitted.
     statistics = statistics.at_runs(schedule.targets)
-    parameters = predict_parameters(statistics, coefficients, spec)
+    parameters = predict_parameters(statistics, coefficients, spec) if predict else None
     # Label both with the user's coordinates.
-    return (
-        label_coefficients(coefficients, statistics, spec, observations),
-        label_prediction(parameters, statistics, spec, observations),
-    )
-
-
-def calibrate(
-    forecast: xr.DataArray, observations: xr.DataArray, **options: Unpack[FitOptions]
-) -> xr.Dataset:
-    """The predictive distribution of each run, trained on the runs before it."""
-    return fit_and_predict(forecast, observations, **options)[1]
+    fitted = label_coefficients(coefficients, statistics, spec, observations)
+    if parameters is None:
+        return (fitted.assign_attrs(span) if spec.window is None else fitted,)
+    return fitted, label_prediction(parameters, statistics, spec, observations)

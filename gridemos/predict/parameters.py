@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gridemos.core.distributions.distribution import Parameter
 from gridemos.core.family import Family
 from gridemos.core.fitting import Status
-from gridemos.fit.coefficients import SITE_BIAS, coefficient_names
-from gridemos.fit.member_statistics import centre_rows, group_rows, spread_rows
+from gridemos.fit.coefficients import SITE_BIAS, coefficients_of, score_name, status_name
 from gridemos.model.specification import Specification
 
 # A centre is extrapolated if it is this many times the ensemble mean, and also this many times the
@@ -38,6 +38,12 @@ class Outcome(IntEnum):
     IMPLAUSIBLE = 11
 
 
+def group_slopes(spec: Specification) -> set[str]:
+    """The coefficients that have the dimension of the groups."""
+    tables = (coefficients_of(spec, family) for family in spec.families)
+    return {each.name for table in tables for each in table if each.kind == "group"}
+
+
 def predict_block(
     table: np.ndarray,
     *arrays: np.ndarray,
@@ -47,7 +53,7 @@ def predict_block(
     largest: float,
 ) -> tuple[np.ndarray, ...]:
     """Each family's parameters, the status and the regime. No median may exceed ``largest``."""
-    shape, slopes = table.shape[:-1], {coefficient_names(spec, f).slope for f in spec.families}
+    shape, slopes = table.shape[:-1], group_slopes(spec)
     coefficients = {
         name: np.broadcast_to(array, (*shape, array.shape[-1]) if name in slopes else shape)
         for name, array in zip(names, arrays, strict=True)
@@ -101,32 +107,30 @@ def _predict_family(
     coefficients: dict[str, np.ndarray],
     largest: float,
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    names, mean = coefficient_names(spec, family), rows["mean"].astype("f8")
-    groups = group_rows(spec)
-    predictors = centre_rows(spec)[len(groups) :]
-    bias = coefficients.get(SITE_BIAS, np.zeros(()))
-    offset = np.nan_to_num(bias)
+    table, mean = coefficients_of(spec, family), rows["mean"].astype("f8")
+    bias, intercept = coefficients.get(SITE_BIAS, np.zeros(())), coefficients[table[0].name]
+    links, replaced = [np.zeros(())] * 3, np.zeros(mean.shape, bool)
+    constant = np.zeros(())  # the part of the centre that the members do not give
+    for each in table:
+        term = coefficients[each.name]
+        if each.row and each.kind == "group":
+            absent = np.isnan(rows[each.row])
+            replaced |= absent
+            slope = term[..., spec.group_rows.index(each.row)]
+            term = slope * (np.where(absent, mean, rows[each.row]) - np.nan_to_num(bias))
+        elif each.row:
+            term = term * rows[each.row].astype("f8")
+        if each.kind in ("intercept", "centre"):
+            constant = constant + term
+        links[each.link] = links[each.link] + term
+    centre, spread = links[:2]
+    parameters, moved = family.links.parameters(*np.broadcast_arrays(*links))
 
-    from_members, replaced = np.zeros(()), np.zeros(mean.shape, bool)
-    for index, row in enumerate(groups):
-        absent = np.isnan(rows[row])
-        replaced |= absent
-        slope = coefficients[names.slope][..., index]
-        from_members = from_members + slope * (np.where(absent, mean, rows[row]) - offset)
-    centre = coefficients[names.intercept] + from_members
-    for name, row in zip(names.centre_slopes, predictors, strict=True):
-        centre = centre + coefficients[name] * rows[row].astype("f8")
-    spread = coefficients[names.spread_intercept]
-    for name, row in zip(names.spread_slopes, spread_rows(spec, family), strict=True):
-        spread = spread + coefficients[name] * rows[row].astype("f8")
-    shape = coefficients[names.shape] if names.shape else np.zeros(())
-    parameters, moved = family.links.parameters(*np.broadcast_arrays(centre, spread, shape))
-
-    fit, error = coefficients[names.status], coefficients[names.score]
+    fit, error = coefficients[status_name(family)], coefficients[score_name(family)]
     if (spec.score or family.default_score) == "log":
         error = np.exp(np.minimum(error, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
     # A steep slope shows as a large negative intercept. A site that is merely windier has none.
-    steep = from_members - centre > mean
+    steep = constant < -mean
     far = steep & (centre > _FAR_RATIO * mean) & (centre - mean > _FAR_ERRORS * error)
     outcome = np.zeros(mean.shape, "i1")
     for reason, where in (  # a later reason replaces an earlier one
@@ -137,7 +141,7 @@ def _predict_family(
         (Outcome.EXTRAPOLATED, far & family.for_nonnegative),
         (Outcome.IMPLAUSIBLE, _median_beyond(largest, family, parameters, abs(centre) > largest)),
         (Outcome.PREDICTOR_MISSING, np.isnan(centre + spread)),
-        (Outcome.NO_COEFFICIENTS, np.isnan(coefficients[names.intercept])),
+        (Outcome.NO_COEFFICIENTS, np.isnan(intercept)),
         (Outcome.TOO_FEW_CASES, fit == Status.TOO_FEW_CASES),
         (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.links.spread_statistic])),
         (Outcome.FORECAST_MISSING, np.isnan(mean)),
@@ -156,3 +160,21 @@ def _median_beyond(
         0.5, *(np.where(suspect, values, np.nan) for values in parameters)
     )
     return abs(median) > largest
+
+
+def variable_name(family: Family, parameter: Parameter) -> str:
+    """The name of a parameter in a predictive Dataset."""
+    return f"{family.name}_{parameter.name}"
+
+
+def variables_of(families: tuple[Family, ...]) -> list[str]:
+    """What defines a prediction: each family's parameters, then the regime if there are two."""
+    names = [variable_name(family, p) for family in families for p in family.parameters]
+    return names + ["regime"] * (len(families) > 1)
+
+
+def parameter_attrs(family: Family, parameter: Parameter, units: str | None) -> dict[str, str]:
+    """The CF attributes of a parameter, for a quantity in ``units``."""
+    own_units = units if parameter.has_units else "1"
+    long_name = f"{parameter.long_name} of the {family.long_name} distribution"
+    return {"long_name": long_name} | ({"units": own_units} if own_units else {})

@@ -20,8 +20,10 @@ from gridemos.cube.time.periods import check_trained_period
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.coefficients import (
     SITE_BIAS,
-    coefficient_names,
+    coefficients_of,
     result_attrs,
+    score_name,
+    status_name,
 )
 from gridemos.fit.dask.block_sizes import in_same_chunks
 from gridemos.fit.member_statistics import Statistics, reduce_ensemble
@@ -29,8 +31,13 @@ from gridemos.model.groups import GROUP
 from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
 from gridemos.predict.coefficient_lookup import coefficients_for
-from gridemos.predict.parameters import Outcome, predict_block
-from gridemos.predict.variables import parameter_attrs, variable_name
+from gridemos.predict.parameters import (
+    Outcome,
+    group_slopes,
+    parameter_attrs,
+    predict_block,
+    variable_name,
+)
 
 
 def predict(
@@ -54,7 +61,12 @@ def predict(
     forecast = convert(forecast, trained.units)
     description = description_of(forecast)
     warn_of_guessed_time(description.axes.names)
-    return _predict_reduced(reduce_ensemble(forecast, description, spec), coefficients, spec)
+    statistics = reduce_ensemble(forecast, description, spec)
+    matched = coefficients_for(
+        description, _complete(coefficients, spec), _variables_used(spec), spec
+    )
+    parameters = predict_parameters(statistics, matched, spec)
+    return label_prediction(parameters, statistics, spec, coefficients)
 
 
 def _specification_of(coefficients: xr.Dataset) -> Specification:
@@ -68,45 +80,28 @@ def _specification_of(coefficients: xr.Dataset) -> Specification:
     return Specification.from_attrs(coefficients.attrs)
 
 
-def predict_statistics(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr.Dataset:
-    """``predict``, from member statistics."""
-    return _predict_reduced(
-        Statistics.of(statistics), coefficients, _specification_of(coefficients)
-    )
-
-
-def _predict_reduced(
-    statistics: Statistics, coefficients: xr.Dataset, spec: Specification
-) -> xr.Dataset:
-    needed = _variables_used(spec)
-    absent = [name for name in needed if name not in coefficients]
+def _complete(coefficients: xr.Dataset, spec: Specification) -> xr.Dataset:
+    """The coefficients with their groups in order, even where ``squeeze`` dropped a single one."""
+    absent = [name for name in _variables_used(spec) if name not in coefficients]
+    groups = {GROUP: list(spec.group_labels)}
     if not absent and GROUP not in coefficients.dims and len(spec.group_labels) == 1:
-        coefficients = _with_group_dim(coefficients, spec)
+        bare = coefficients.drop_vars(GROUP, errors="ignore")
+        return bare.assign({name: bare[name].expand_dims(groups) for name in group_slopes(spec)})
     if absent or coefficients.sizes.get(GROUP) != len(spec.group_labels):
         raise InputError(
             f"The coefficients lack {absent or 'some groups'}. Pass all that ",
-            (verb("fit"), " gave."),
+            verb("fit"),
+            " gave.",
         )
-    coefficients = coefficients.sel({GROUP: list(spec.group_labels)})
-    matched = coefficients_for(statistics.description, coefficients, needed, spec)
-    parameters = predict_parameters(statistics, matched, spec)
-    return label_prediction(parameters, statistics, spec, coefficients)
-
-
-def _with_group_dim(coefficients: xr.Dataset, spec: Specification) -> xr.Dataset:
-    """Undo what ``squeeze`` does to the slopes of a single group."""
-    coefficients = coefficients.drop_vars(GROUP, errors="ignore")
-    slopes = [coefficient_names(spec, family).slope for family in spec.families]
-    labels = {GROUP: list(spec.group_labels)}
-    return coefficients.assign({name: coefficients[name].expand_dims(labels) for name in slopes})
+    return coefficients.sel(groups)
 
 
 def _variables_used(spec: Specification) -> list[str]:
     used = [SITE_BIAS] if spec.site_bias else []
     for family in spec.families:
-        for names in coefficient_names(spec, family):
-            used += [names] if isinstance(names, str) else names or []
-    return used
+        used += [each.name for each in coefficients_of(spec, family)]
+        used += [score_name(family), status_name(family)]
+    return list(dict.fromkeys(used))
 
 
 def apply_coefficients(statistics: xr.DataArray, coefficients: xr.Dataset) -> xr.Dataset:

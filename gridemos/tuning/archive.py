@@ -13,7 +13,7 @@ from gridemos.errors import InputError
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.training import fit_statistics, training_set
 from gridemos.model.specification import specify
-from gridemos.predict.prediction import predict_statistics
+from gridemos.predict.prediction import apply_coefficients
 from gridemos.tuning.candidates import Candidate, suitable_models
 from gridemos.verification.alignment import take
 from gridemos.verification.cases import weights_for
@@ -92,7 +92,7 @@ class Archive:
         coefficients = fit_statistics(
             statistics, self.observed, candidate.specification, runs=labels
         )
-        return predict_statistics(self.at(statistics, runs), coefficients)
+        return apply_coefficients(self.at(statistics, runs), coefficients)
 
     def at(self, labelled: Any, runs: np.ndarray) -> Any:
         """An array or Dataset at the ``runs`` marked."""

@@ -12,9 +12,8 @@ from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary, runs_read
 from gridemos.cube.space.positions import is_grid, is_stations
 from gridemos.errors import InputError
-from gridemos.fit.training import fit
 from gridemos.model.specification import Specification
-from gridemos.predict.calibrate import fit_and_predict
+from gridemos.predict.calibrate import fit, fit_and_predict
 from gridemos.predict.prediction import predict
 from gridemos.verification.verify import verify
 

@@ -20,8 +20,6 @@ from gridemos.cube.space.positions import (
     grid_axis,
     is_grid,
     is_scalar,
-    is_stations,
-    nearest_locations,
     positions,
     space_of,
     spans_grid,
@@ -31,7 +29,7 @@ from gridemos.cube.space.positions import (
 from gridemos.cube.space.station_matching import match_stations, sites_of
 from gridemos.errors import Either, InputError
 
-__all__ = ["is_grid", "is_stations", "match_locations", "nearest_locations"]
+__all__ = ["is_grid", "match_locations"]
 
 Source = TypeVar("Source", xr.DataArray, xr.Dataset)
 

@@ -6,7 +6,6 @@ For a fit, the statistics are cut into blocks that hold all the runs which their
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -73,57 +72,49 @@ def _reduce_only_block(blocks: list[np.ndarray], reduce: Callable[..., np.ndarra
 
 def over_windows(
     estimation: Callable[..., np.ndarray],
-    *,
     by_run: Sequence[xr.Variable],
     by_target: Sequence[xr.Variable],
     dims: tuple[str, ...],
     n_location_dims: int,
-    schedule: Schedule,
-    reach: Reach,
-    rows: int,
-    geometry: Array | None = None,
+    **blocks: Any,
 ) -> xr.Variable:
     """Apply ``estimation(schedule, geometry, *by_run, *by_target)`` to every block.
 
     ``dims`` are run, lead, extra and location dimensions. Inputs are (row, run or target, lead,
-    extra, location), and the result is (row, target, lead, extra, location).
+    extra, location), and the result is (row, target, lead, extra, location). ``blocks`` are the
+    remaining arguments of `_in_blocks`.
     """
     result_dims = [ROW, TARGET, *dims[1:]]
     return xr.apply_ufunc(
-        _dispatch,
+        partial(_in_blocks, estimation, len(by_run), n_location_dims, **blocks),
         *by_run,
         *by_target,
         input_core_dims=[[ROW, *dims]] * len(by_run) + [result_dims] * len(by_target),
         output_core_dims=[result_dims],
         exclude_dims={ROW, *dims[len(dims) - n_location_dims :]},
         dask="allowed",
-        kwargs={
-            "fit": _Fit(estimation, schedule, reach, rows, len(by_run), n_location_dims),
-            "geometry": geometry,
-        },
     )
 
 
-@dataclass(frozen=True)
-class _Fit:
-    estimation: Callable[..., np.ndarray]
-    schedule: Schedule
-    reach: Reach
-    rows: int
-    n_by_run: int
-    n_location_dims: int
-
-
-def _dispatch(*arrays: Array, fit: _Fit, geometry: Array | None) -> Array:
+def _in_blocks(
+    estimation: Callable[..., np.ndarray],
+    n_by_run: int,
+    n_location_dims: int,
+    *arrays: Array,
+    schedule: Schedule,
+    reach: Reach,
+    rows: int,
+    geometry: Array | None = None,
+) -> Array:
+    with_halo = partial(_with_halo, reach=reach, n_location_dims=n_location_dims)
     lazy = [array for array in arrays if isinstance(array, da.Array)]
     if not lazy:
         geometry = None if geometry is None else np.asarray(geometry)
-        return fit.estimation(fit.schedule, geometry, *(_with_halo(array, fit) for array in arrays))
+        return estimation(schedule, geometry, *map(with_halo, arrays))
 
     arrays = tuple(da.asarray(array) for array in arrays)
-    by_run, by_target = arrays[: fit.n_by_run], arrays[fit.n_by_run :]
-    schedule, n_location_dims = fit.schedule, fit.n_location_dims
-    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, fit.reach, fit.rows, n_location_dims)
+    by_run, by_target = arrays[:n_by_run], arrays[n_by_run:]
+    plan = plan_blocks(by_run, lazy[0].chunks[2:], schedule, reach, rows, n_location_dims)
     starts, space = range(0, schedule.n_targets, plan.targets), plan.space
     targets = [slice(start, start + plan.targets) for start in starts]
     runs = schedule.runs_needed(targets)
@@ -133,7 +124,7 @@ def _dispatch(*arrays: Array, fit: _Fit, geometry: Array | None) -> Array:
     cell = tuple(range(1, 2 + len(space)))
     location = cell[len(cell) - n_location_dims :]
     result_chunks = dict(zip(cell, (target_chunks, *space), strict=True))
-    if fit.reach.collapses:
+    if reach.collapses:
         result_chunks |= dict.fromkeys(location, (1,))
     inputs: list[object] = [
         *(da.from_array(schedule.run_time[index], (run_chunks, space[0])), cell[:2]),
@@ -154,23 +145,23 @@ def _dispatch(*arrays: Array, fit: _Fit, geometry: Array | None) -> Array:
                 listed,
             ]
         else:
-            inputs += [_with_halo(block, fit), (0, *cell)]
+            inputs += [with_halo(block), (0, *cell)]
     for array in by_target:
         own = [c if n > 1 else (1,) for c, n in zip(space, array.shape[2:], strict=True)]
         block = array.rechunk((-1, target_chunks, *own), method="tasks")
-        inputs += [_with_halo(block, fit), (0, *cell)]
-    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, fit.reach
+        inputs += [with_halo(block), (0, *cell)]
+    timing = schedule.rule, schedule.run_time, schedule.target_time, schedule.leads, reach
     return da.blockwise(
-        partial(_run_block, fit.estimation, schedule.rule, n_location_dims),
+        partial(_run_block, estimation, schedule.rule, n_location_dims),
         (0, *cell),
         *inputs,
-        adjust_chunks={0: (fit.rows,), **result_chunks},
+        adjust_chunks={0: (rows,), **result_chunks},
         new_axes=dict.fromkeys(location, 1) if plan.spill_chunks and not by_target else None,
         align_arrays=False,
         meta=np.empty((0,) * (1 + len(cell))),
         # The name leaves out how blocks are spilled, which depends on the workers' memory, so that
         # an interrupted write is still recognised on workers of another size.
-        name=f"fit-{tokenize(fit.estimation, timing, arrays, geometry, result_chunks)}",
+        name=f"fit-{tokenize(estimation, timing, arrays, geometry, result_chunks)}",
     )
 
 
@@ -207,12 +198,12 @@ def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space
     return gathered.rechunk((-1, runs, *space), method="tasks")
 
 
-def _with_halo(array: Array, fit: _Fit) -> Array:
+def _with_halo(array: Array, reach: Reach, n_location_dims: int) -> Array:
     """Widen each block by its neighbours' points; beyond the grid's edge they are NaN."""
-    halo = fit.reach.halo
-    for axis, periodic in enumerate(fit.reach.periodic, array.ndim - fit.n_location_dims):
+    halo = reach.halo
+    for axis, periodic in enumerate(reach.periodic, array.ndim - n_location_dims):
         size = array.shape[axis]
-        if size == 1 and array.shape[-fit.n_location_dims :] == (1,) * fit.n_location_dims:
+        if size == 1 and array.shape[-n_location_dims:] == (1,) * n_location_dims:
             continue  # one value for all locations
         sizes = array.chunks[axis] if isinstance(array, da.Array) else (size,)
         edges = np.cumsum((0, *sizes))

@@ -6,7 +6,7 @@ import xarray as xr
 
 from gridemos.cube.pairing import pair
 from gridemos.cube.space.interpolation import at_stations
-from gridemos.cube.space.locations import is_stations
+from gridemos.cube.space.positions import is_stations
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute

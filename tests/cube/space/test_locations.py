@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridemos.cube.space.locations import is_grid, is_stations, match_locations, nearest_locations
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.space.positions import is_grid, is_stations, nearest_locations
 from gridemos.datasets import synthetic_grid, synthetic_stations
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute
