@@ -17,11 +17,11 @@ from gridemos.cube.pairing import pair
 from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.space.locations import is_grid
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration
-from gridemos.errors import GridemosWarning, InputError, Message, Option, as_python
+from gridemos.errors import GridemosWarning, InputError, Message, as_python
 from gridemos.io.open import Input, read
 from gridemos.io.reading.labelling.coordinates import station_label
 from gridemos.io.reading.labelling.time_units import to_calendar
-from gridemos.io.reading.request import NoMembersError, Request, listing
+from gridemos.io.reading.request import NoMembersError, Request, listing, remedy
 
 _Row = tuple[str, Message]
 
@@ -57,21 +57,12 @@ def describe(
     >>> print(gridemos.describe(fc, obs).splitlines()[0])
     Ensemble forecast
     """
-    return as_python(
-        account(
-            source,
-            observations,
-            observation_options=observation_options,
-            read_values=read_values,
-            **options,
-        )
-    )
+    return as_python(account(source, observations, observation_options, read_values, **options))
 
 
 def account(
     source: Input,
     observations: Input | None = None,
-    *,
     observation_options: dict[str, Any] | None = None,
     read_values: bool = True,
     **options: Any,
@@ -170,13 +161,7 @@ def _time_rows(axes: Axes) -> Iterator[_Row]:
     elif axes.member:
         yield (
             "leads",
-            (
-                "not stated; at most 24h is assumed (give ",
-                Option("lead", ...),
-                " or ",
-                Option("issue_time", ...),
-                ")",
-            ),
+            (remedy("not stated; at most 24h is assumed (give {lead} or {issue_time})")),
         )
     if usual is not None:
         lacking = np.maximum(np.diff(times) // usual - 1, 0)

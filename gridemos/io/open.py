@@ -12,7 +12,7 @@ import xarray as xr
 from gridemos.cube.cf.metadata import SOURCES
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.time.instants import Duration
-from gridemos.errors import InputError, Option
+from gridemos.errors import InputError
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.io.reading.arrays import read_files, read_object
 from gridemos.io.reading.labelling.checks import require_members
@@ -154,7 +154,6 @@ def read(source: Input, request: Request) -> xr.DataArray:
         frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
         array = read_frames([("the frame", frame)], request)
     elif isinstance(source, xr.DataArray | xr.Dataset):
-        _refuse_table_options(request)
         array = read_object(source, request)
         paths = source.encoding.get(SOURCES) or list(filter(None, [source.encoding.get("source")]))
     else:
@@ -162,7 +161,6 @@ def read(source: Input, request: Request) -> xr.DataArray:
         paths = [item.path for item in sources]
         tables = [item for item in sources if item.format in ("text", "parquet")]
         if not tables:
-            _refuse_table_options(request)
             array = read_files(sources, request)
         elif len(tables) == len(sources):
             array = read_tables(sources, request)
@@ -173,14 +171,3 @@ def read(source: Input, request: Request) -> xr.DataArray:
     kept = {key: value for key, value in array.encoding.items() if key == STORED_CHUNK_BYTES}
     array.encoding = {SOURCES: paths} | kept
     return array
-
-
-def _refuse_table_options(request: Request) -> None:
-    if request.timezone is not None or request.date_format is not None:
-        raise InputError(
-            Option("timezone"),
-            " and ",
-            Option("date_format"),
-            " are for tables. Other data state their zone in the units "
-            "of time, and are in UTC if they do not.",
-        )

@@ -1,5 +1,6 @@
 """A cube from NetCDF, Zarr or GRIB files, or from an xarray object."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
@@ -11,15 +12,13 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.standard_names import stamp_times
 from gridemos.errors import Either, InputError, warn
 from gridemos.io.reading.formats.grib import open_grib
-from gridemos.io.reading.formats.netcdf import open_netcdf
-from gridemos.io.reading.formats.packing import unpacked
-from gridemos.io.reading.formats.stored import Contents
-from gridemos.io.reading.formats.zarr import open_zarr
+from gridemos.io.reading.formats.netcdf_zarr import open_netcdf, open_zarr
+from gridemos.io.reading.formats.stored import Contents, unpacked
 from gridemos.io.reading.joining.fragments import Fragment, fragments_of
 from gridemos.io.reading.joining.join import join
 from gridemos.io.reading.labelling.checks import as_requested, warn_if_guessed
 from gridemos.io.reading.labelling.coordinates import extract, label
-from gridemos.io.reading.request import Request, listing
+from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.sources import Source, naming
 from gridemos.io.reading.tables import ragged
 from gridemos.io.reading.variables import (
@@ -36,54 +35,56 @@ _UNNAMED = "__xarray_dataarray_variable__"  # what xarray stores an array with n
 
 def read_files(sources: Sequence[Source], request: Request) -> xr.DataArray:
     """The lazy cube in some files. Each is opened once, unless the first ones lack the variable."""
+    _refuse_table_options(request)
     found: dict[str, dict] = {}
-    fragments: dict[tuple[Source, str], list[Fragment]] = {}
-    files_with: dict[str, list[Source]] = {}
+    held: dict[Source, dict[str, list[Fragment] | None]] = {source: {} for source in sources}
+    likely: tuple[str, ...] = ()
     is_ragged = False
-    chosen_so_far: tuple[str, ...] = ()
-    for source in sources:
-        for contents in _open(source, request):
-            own = candidates_in(contents.dataset)
-            for name in own:
-                files_with.setdefault(name, []).append(source)
-            if own.keys() - found.keys():
-                found = own | found
-                chosen_so_far = _choice_so_far(found, request)
-            if ragged.is_ragged(contents.dataset):
-                is_ragged = True
-                continue
-            for name in set(chosen_so_far) & set(own):
-                with naming(source.path):
-                    fragments[source, name] = fragments_of(contents, name, request)
 
+    def scan(source: Source, names: tuple[str, ...] | None = None) -> None:
+        """Note the variables of a file, with the fragments of those that are likely wanted."""
+        nonlocal found, likely, is_ragged
+        with naming(source.path):
+            for contents in _open(source, request):
+                own = candidates_in(contents.dataset)
+                if own.keys() - found.keys():
+                    found, likely = own | found, ()
+                    with contextlib.suppress(InputError):  # a later file may settle the choice
+                        likely = choose(found, request.variable)
+                is_ragged = is_ragged or ragged.is_ragged(contents.dataset)
+                for name in own:
+                    wanted = name in (names or likely) and not is_ragged
+                    held[source][name] = fragments_of(contents, name, request) if wanted else None
+
+    for source in sources:
+        scan(source)
     with naming(sources[0].path + (f" and {len(sources) - 1} more" if sources[1:] else "")):
         names = choose(found, request.variable)
-    unused = set(sources).difference(*(files_with[name] for name in names))
-    if unused:
-        paths = sorted(source.path for source in unused)
+    if unused := [source.path for source in sources if not held[source].keys() & names]:
         warn(
-            f"{len(paths)} of {len(sources)} files lack {listing(names)} and were left out: "
-            f"{listing(paths, 3)}."
+            f"{len(unused)} of {len(sources)} files lack {listing(names)} and were left out: "
+            f"{listing(unused, 3)}."
         )
     if is_ragged:
-        datasets = (c.dataset for s in sources if s not in unused for c in _open(s, request))
+        datasets = (c.dataset for s in sources if s.path not in unused for c in _open(s, request))
         return ragged.read_ragged(datasets, names, request)
-
-    for name in names:
-        for source in files_with[name]:
-            if (source, name) not in fragments:
-                for contents in _open(source, request):
-                    if name in contents.dataset.data_vars:
-                        with naming(source.path):
-                            fragments[source, name] = fragments_of(contents, name, request)
-    variables = [
-        [p for source in files_with[name] for p in fragments[source, name]] for name in names
-    ]
+    for source in sources:
+        if any(held[source].get(name, []) is None for name in names):
+            scan(source, names)
+    variables = [[f for own in held.values() for f in own.get(name) or []] for name in names]
     warn_if_guessed(variables[0][0].array)
     array, *others = join(variables, ensemble=request.ensemble)
     if others:
         return speed_from(array, others[0], observed=not request.ensemble)
     return array.rename(None) if array.name == _UNNAMED else array
+
+
+def _refuse_table_options(request: Request) -> None:
+    if request.timezone is not None or request.date_format is not None:
+        raise InputError(
+            remedy("{timezone} and {date_format} are for tables. "),
+            "Other data state their zone in the units of time, and are in UTC if they do not.",
+        )
 
 
 def _open(source: Source, request: Request) -> Iterator[Contents]:
@@ -99,15 +100,9 @@ def _open(source: Source, request: Request) -> Iterator[Contents]:
             )
 
 
-def _choice_so_far(found: dict[str, dict], request: Request) -> tuple[str, ...]:
-    try:
-        return choose(found, request.variable)
-    except InputError:
-        return ()  # a later file may settle it
-
-
 def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArray:
     """The cube in an xarray object. Its data stay as they are held, in NumPy or in Dask."""
+    _refuse_table_options(request)
     names: tuple[str, ...]
     if isinstance(obj, xr.DataArray):
         name = "values" if obj.name is None else str(obj.name)
@@ -120,9 +115,9 @@ def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArra
     if ragged.is_ragged(dataset):
         return ragged.read_ragged([dataset], names, request)
 
-    array, *others = (
-        as_requested(label(_unpacked(dataset, name), request), request) for name in names
-    )
+    alone = (extract(dataset, name) for name in names)
+    decoded = (own.assign({n: unpacked(own.variables[n]) for n in own.data_vars}) for own in alone)
+    array, *others = (as_requested(label(own, request), request) for own in decoded)
     if others:
         array = speed_on_one_grid(array, others[0], observed=not request.ensemble)
     warn_if_guessed(array)
@@ -136,8 +131,3 @@ def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArra
         if dim and (labels[1:] < labels[:-1]).any():
             array = array.isel({dim: np.argsort(labels)})
     return array.rename(None) if isinstance(obj, xr.DataArray) and obj.name is None else array
-
-
-def _unpacked(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    dataset = extract(dataset, name)
-    return dataset.assign({name: unpacked(dataset.variables[name])})

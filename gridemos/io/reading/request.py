@@ -1,11 +1,12 @@
 """What the user asked a reader for."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from gridemos.cube.cf.units import conversion, same_units
-from gridemos.errors import Either, InputError, Option
+from gridemos.errors import Either, InputError, Message, Option
 
 #: Ends a sentence that begins "Observations ...".
 READ_AS_OBSERVATIONS = Either("are read by open_observations.", "go after --obs.")
@@ -41,6 +42,15 @@ class Request:
         """What a lead of bare numbers counts, if the option ``lead`` says that."""
         units = ("days", "hours", "minutes", "seconds")
         return self.lead if isinstance(self.lead, str) and self.lead in units else None
+
+
+def remedy(template: str, **values: Any) -> Message:
+    """Advice in which each ``{name}`` is that option, with its value if one is given.
+
+    ``template`` must be a literal: braces in a user's text would be taken for options.
+    """
+    parts = enumerate(re.split(r"\{(\w+)\}", template))
+    return tuple(Option(part, values.get(part, ...)) if n % 2 else part for n, part in parts)
 
 
 def check_units_option(stated_units: str | None, units: str | None, what: str) -> None:

@@ -17,7 +17,7 @@ from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.bounds import unfold_bounds
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.open import open_forecast, open_observations
-from gridemos.io.reading.joining import chunk_sizes as chunks
+from gridemos.io.reading.joining import dask_array
 from gridemos.io.reading.sources import Source
 from tests.support import no_compute
 
@@ -340,7 +340,7 @@ def test_a_damaged_zarr_chunk_is_named(cube, tmp_path):
 )
 def test_chunks_follow_storage_up_to_the_target(save, monkeypatch, stored, expected):
     cube = make_cube(runs=4, leads=(6,), members=5, shape=(40, 50))
-    monkeypatch.setattr(chunks, "TARGET_BYTES", cube.nbytes // 4)
+    monkeypatch.setattr(dask_array, "TARGET_BYTES", cube.nbytes // 4)
     forecast = open_forecast(save(cube, encoding={"wind": {"chunksizes": stored}}))
     assert dict(forecast.chunksizes) == {LEAD: (1,), MEMBER: (5,)} | expected
     assert_same(forecast, cube)
@@ -496,7 +496,7 @@ def test_overlapping_observations_are_not_taken_for_members(cube, save):
 
 def test_a_contiguous_archive_is_read_in_whole_fields(save, monkeypatch):
     cube = make_cube(runs=8, leads=(6,), members=5, shape=(40, 50))
-    monkeypatch.setattr(chunks, "TARGET_BYTES", cube.nbytes // 4)
+    monkeypatch.setattr(dask_array, "TARGET_BYTES", cube.nbytes // 4)
     forecast = open_forecast(save(cube))
     assert forecast.chunks == ((2,) * 4, (1,), (5,), (40,), (50,))
     assert_same(forecast, cube)

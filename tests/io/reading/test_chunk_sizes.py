@@ -8,8 +8,8 @@ from gridemos.datasets import synthetic_grid
 from gridemos.errors import InputError
 from gridemos.fit.dask import memory
 from gridemos.io.reading.formats.stored import StoredArray
-from gridemos.io.reading.joining import chunk_sizes, join
-from gridemos.io.reading.joining.chunk_sizes import plan_chunks
+from gridemos.io.reading.joining import dask_array, join
+from gridemos.io.reading.joining.dask_array import plan_chunks
 
 RUN = "forecast_reference_time"
 
@@ -40,7 +40,7 @@ def test_the_parts_of_a_stored_chunk_do_not_reach_into_the_next():
 def test_a_split_chunk_is_read_as_seldom_as_memory_allows(by_field, monkeypatch):
     path, expected, _ = by_field
     part, reads, read = 5 * 10 * 50 * 4, [], StoredArray.__getitem__
-    monkeypatch.setattr(chunk_sizes, "TARGET_BYTES", part)
+    monkeypatch.setattr(dask_array, "TARGET_BYTES", part)
     monkeypatch.setattr(StoredArray, "__getitem__", lambda *a: reads.append(1) or read(*a))
     names = set()
     for room, reads_a_run in ((0, 4), (8 * part, 2), (12 * part, 2), (16 * part, 1), (1e12, 1)):

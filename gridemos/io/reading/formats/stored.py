@@ -1,22 +1,141 @@
-"""What every format gives: its metadata now, and any part of a variable later."""
+"""What every format gives: its metadata now, and any part of a variable, unpacked, later."""
 
-import contextlib
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from gridemos.io.reading.formats.packing import Packing
 from gridemos.io.reading.sources import Source, naming
+
+PACKING_ATTRS = (
+    "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned",
+    "valid_range", "valid_min", "valid_max",
+)  # fmt: skip
+
+_SLAB = 2**17  # values decoded at once, so that the temporaries stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How to decode one variable. xarray ignores the valid range and the default fill value."""
+
+    dtype: np.dtype
+    scale: float = 1.0
+    offset: float = 0.0
+    fills: tuple[float, ...] = ()
+    unsigned: bool = False
+    limits: tuple[float, float] | None = None
+    limits_are_packed: bool = True
+
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any], stored: np.dtype) -> "Packing":
+        scale, offset = attrs.get("scale_factor"), attrs.get("add_offset")
+        fills = [
+            fill
+            for key in ("_FillValue", "missing_value")
+            if attrs.get(key) is not None and not _is_word(attrs[key])
+            for fill in _numbers(attrs[key])
+        ]
+        code = stored.str[1:]
+        unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+        if unsigned:  # where the default fill value would lie in the middle of the range
+            fills = [fill % 256**stored.itemsize for fill in fills]
+        elif attrs.get("_FillValue") is None and stored.itemsize > 1:
+            fills += _numbers(netCDF4.default_fillvals.get(code, ()))
+        if stored.kind == "f":  # a fill value in double precision must match single precision
+            with np.errstate(over="ignore"):
+                fills = [float(stored.type(fill)) for fill in fills if not np.isnan(fill)]
+        else:  # against a float, every stored number would be converted for the comparison
+            fills = [
+                int(fill) if abs(fill) < 2**32 and fill == int(fill) else fill for fill in fills
+            ]
+
+        stated = [attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
+        low, high = _numbers(attrs.get("valid_range", (-np.inf, np.inf)))
+        low, high = (
+            _numbers(attrs.get(k, v))[0] for k, v in (("valid_min", low), ("valid_max", high))
+        )
+        if unsigned and high < 0:
+            high += 256**stored.itemsize
+        # CF wants the range in packed numbers; centres that give it as floats mean unpacked ones.
+        physical = stored.kind != "f" and any(np.asarray(v).dtype.kind == "f" for v in stated)
+        return cls(
+            dtype=np.dtype("f4" if code == "f4" or stored.itemsize < 4 else "f8"),
+            scale=1.0 if scale is None else _numbers(scale)[0],
+            offset=0.0 if offset is None else _numbers(offset)[0],
+            fills=tuple(fills),
+            unsigned=unsigned,
+            limits=(low, high) if stated else None,
+            limits_are_packed=not physical,
+        )
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        """Physical values, NaN where missing. ``raw`` may be overwritten."""
+        if self.unsigned:
+            raw = raw.view(raw.dtype.str.replace("i", "u"))
+        flat = raw.ravel()
+        values = flat if flat.dtype == self.dtype else np.empty(flat.size, self.dtype)
+        for start in range(0, flat.size, _SLAB):
+            self._decode_slab(flat[start : start + _SLAB], values[start : start + _SLAB])
+        return values.reshape(raw.shape)
+
+    def _decode_slab(self, raw: np.ndarray, out: np.ndarray) -> None:
+        masks = [raw == fill for fill in self.fills]
+        values = raw
+        if (self.scale, self.offset) != (1.0, 0.0):
+            values = raw.astype("f8")
+            values *= self.scale
+            values += self.offset
+        if self.limits is not None:
+            checked = raw if self.limits_are_packed else values
+            slack = 0.0 if self.limits_are_packed else abs(self.scale) / 2
+            masks.append((checked < self.limits[0] - slack) | (checked > self.limits[1] + slack))
+        if values is not raw or raw.dtype != out.dtype:
+            out[:] = values
+        for mask in masks:
+            if mask.any():
+                out[mask] = np.nan
+
+    def mask_unpacked(self, values: np.ndarray) -> np.ndarray:
+        """Apply the fill values and the valid range to values that are unpacked already."""
+        raw = np.round((values - self.offset) / self.scale)
+        missing = np.isnan(replace(self, unsigned=False).decode(raw))
+        return np.where(missing, np.nan, values)
+
+
+def unpacked(variable: xr.Variable) -> xr.Variable:
+    """Decode whatever xarray has not. Dask stays Dask."""
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    decode: Callable[[np.ndarray], np.ndarray]
+    if variable.dtype.kind == "f" and {"scale_factor", "add_offset"} & variable.encoding.keys():
+        if stored.kind == "f":  # the numbers that a valid range speaks of cannot be recovered
+            return variable
+        packing = Packing.of({**variable.attrs, **variable.encoding}, stored)
+        decode, dtype = packing.mask_unpacked, variable.dtype
+    elif variable.dtype.kind == "f" and not variable.attrs.keys() & PACKING_ATTRS:
+        return variable
+    else:
+        packing = Packing.of(variable.attrs, variable.dtype)
+        decode, dtype = (lambda raw: packing.decode(raw.copy())), packing.dtype
+    return xr.apply_ufunc(
+        decode, variable, dask="parallelized", output_dtypes=[dtype], keep_attrs=True
+    )
+
+
+def _is_word(value: Any) -> bool:
+    """Such as ``missing_value = "N/A"``, which no number equals."""
+    return isinstance(value, str) and not any(map(str.isdigit, value))
+
+
+def _numbers(value: Any) -> list[float]:
+    return np.asarray(value.split() if isinstance(value, str) else value, "f8").ravel().tolist()
+
 
 #: Reads a part of a variable as it is stored, still packed.
 Fetch = Callable[[tuple[slice, ...]], np.ndarray]
-
-#: For ``xarray.open_dataset``. Times are decoded later, by stricter rules than xarray's.
-UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
 @dataclass(frozen=True)
@@ -64,11 +183,3 @@ class Contents:
         variable = self.dataset.variables[name]
         sizes = variable.encoding.get("chunksizes") or variable.encoding.get("chunks") or ()
         return dict(zip(map(str, variable.dims), sizes, strict=False))
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """xarray warns of decoding that is not used here, and of variables that are not read."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield

@@ -8,10 +8,10 @@ import xarray as xr
 
 from gridemos.cube.cf.bounds import VERTEX_ATTRIBUTE
 from gridemos.cube.cf.names import find_latitude, find_longitude, find_member
-from gridemos.errors import InputError, Option
+from gridemos.errors import InputError
 from gridemos.io.reading.joining.fragments import Axis, Fragment, Placement
 from gridemos.io.reading.labelling.coordinates import bound_names, station_label
-from gridemos.io.reading.request import listing
+from gridemos.io.reading.request import listing, remedy
 
 # A coordinate too large to compare whole between files is compared at this many points a dimension.
 _SAMPLES = 7
@@ -133,9 +133,8 @@ def _check_projection(first: Fragment, fragment: Fragment, one: dict, other: dic
 def _mismatch(first: Fragment, fragment: Fragment, detail: str) -> InputError:
     return InputError(
         f"{first.path} and {fragment.path} are on different grids, sites or levels: {detail}. "
-        "Bring them to one grid, or open them separately. For stations, name their ids with ",
-        Option("station", ...),
-        ".",
+        "Bring them to one grid, or open them separately. ",
+        remedy("For stations, name their ids with {station}."),
     )
 
 
@@ -157,9 +156,8 @@ def _stations(
             raise InputError(
                 f"{fragment.path} has duplicate or missing station labels in {name!r} "
                 f"({listing(map(repr, own[repeated].tolist()), 3)}), so its stations cannot be "
-                "matched with those of the other files. Name better labels with ",
-                Option("station", ...),
-                ".",
+                "matched with those of the other files. ",
+                remedy("Name better labels with {station}."),
             )
         source_dim = fragment.axes.location[0] if fragment.axes.location else None
         placements.append(Placement(source_dim, index.get_indexer(pd.Index(own))))

@@ -13,18 +13,18 @@ from gridemos.cube.time.instants import format_duration, format_span
 from gridemos.errors import InputError, Message, Option
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES, room_a_thread
 from gridemos.io.reading.joining.by_location import location_axis
-from gridemos.io.reading.joining.by_member import member_axis
-from gridemos.io.reading.joining.by_time import time_axes
-from gridemos.io.reading.joining.chunk_sizes import (
+from gridemos.io.reading.joining.by_time_and_member import member_axis, time_axes
+from gridemos.io.reading.joining.dask_array import (
     TARGET_BYTES,
     Chunks,
+    dask_array,
     is_stored_by_field,
     plan_chunks,
     plan_reads,
     stored_time_chunks,
 )
-from gridemos.io.reading.joining.dask_array import dask_array
 from gridemos.io.reading.joining.fragments import Axis, Fragment
+from gridemos.io.reading.request import remedy
 
 #: Coordinates above this size stay lazy, so that they are not copied into Dask graphs.
 _LAZY_COORDINATE_SIZE = 250_000
@@ -73,10 +73,8 @@ def _in_common_units(fragments: list[Fragment]) -> list[Fragment]:
             if units is None or target is None:
                 silent, other = (fragment, first) if units is None else (first, fragment)
                 raise InputError(
-                    f"{other.path} is in {units or target} and {silent.path} states no units. "
-                    "If they are the same, give ",
-                    Option("units", units or target),
-                    ".",
+                    f"{other.path} is in {units or target} and {silent.path} states no units. ",
+                    remedy("If they are the same, give {units}.", units=units or target),
                 )
             change = conversion(units, target)
             if change is None:
@@ -185,11 +183,7 @@ def _duplicate(one: Fragment, other: Fragment, row: int, column: int, ensemble: 
         case = f"the run of {issued} at lead {format_duration(axes.leads[column])}"
     advice: tuple[Message, ...] = ("Leave one out.",)
     if axes.member and axes.lead_assumed:
-        advice += (
-            " If they are different runs, say when each was issued with ",
-            Option("issue_time", ...),
-            ".",
-        )
+        advice += remedy(" If they are different runs, say when each was issued with {issue_time}.")
     if ensemble and axes.member not in other.array.coords:
         advice += (
             " If they are ensemble members, mark the label in their paths with {}, as in ",

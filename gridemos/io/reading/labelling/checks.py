@@ -17,6 +17,7 @@ from gridemos.io.reading.request import (
     Request,
     check_units_option,
     listing,
+    remedy,
 )
 
 # Gridded times closer than _RUN_SPACING that span at most _LONGEST_FORECAST are taken for the leads
@@ -61,11 +62,8 @@ def warn_if_guessed(array: xr.DataArray) -> None:
         time, kind = (names.issue, "issue") if names.issue else (names.valid, "valid")
         warn(
             f"{time!r} stands beside a single lead and does not say what it is, so it was taken "
-            f"as the {kind} time. State it with ",
-            Option("issue_time", time),
-            " or ",
-            Option("valid_time", time),
-            ".",
+            f"as the {kind} time. ",
+            remedy("State it with {issue_time} or {valid_time}.", issue_time=time, valid_time=time),
         )
 
 
@@ -89,13 +87,12 @@ def _as_forecast(array: xr.DataArray) -> xr.DataArray:
         ):
             raise InputError(
                 f"The times ({format_span(times)}) look like the steps of one run, but nothing "
-                "says when it was issued. Give ",
-                Option("issue_time", ...),
-                ' as a date, as "first" (the first '
-                'step), as "units" (the origin of the time units) or as a pattern in the file\'s '
-                'name such as "%Y%m%d%H". If each step is a run of its own, give ',
-                Option("lead", ...),
-                " instead.",
+                "says when it was issued. ",
+                remedy(
+                    'Give {issue_time} as a date, as "first" (the first step), as "units" (the '
+                    "origin of the time units) or as a pattern in the file's name such as "
+                    '"%Y%m%d%H". If each step is a run of its own, give {lead} instead.'
+                ),
             )
     return array
 

@@ -15,9 +15,9 @@ from gridemos.cube.cf.standard_names import set_axes
 from gridemos.cube.space.station_matching import sites_of
 from gridemos.cube.time.instants import as_durations, as_instants
 from gridemos.errors import InputError, Option
-from gridemos.io.reading.formats.packing import PACKING_ATTRS
+from gridemos.io.reading.formats.stored import PACKING_ATTRS
 from gridemos.io.reading.labelling.time_units import counts_time, decode_times, to_calendar
-from gridemos.io.reading.request import Request, listing
+from gridemos.io.reading.request import Request, listing, remedy
 
 # Attributes that are untrue once a variable is decoded and taken out of its file.
 _STALE_ATTRS = (*PACKING_ATTRS, "coordinates", "ancillary_variables", "actual_range")
@@ -148,9 +148,8 @@ def _decode_times_and_leads(array: xr.DataArray) -> xr.DataArray:
             except InputError:
                 raise InputError(
                     f"The lead {name!r} holds {listing(coord.values.ravel(), 3)} but no units of "
-                    "time. Say what it counts, as in ",
-                    Option("lead", "hours"),
-                    ".",
+                    "time. ",
+                    remedy("Say what it counts, as in {lead}.", lead="hours"),
                 ) from None
             decoded[name] = xr.Variable(
                 coord.dims, durations, attrs if name == names.lead else coord.attrs
@@ -174,10 +173,7 @@ def _issue_time_by_rule(dataset: xr.Dataset, rule: str, path: str) -> object:
     valid = find_time_names(dataset).valid
     if valid is None:
         raise InputError(
-            Option("issue_time", rule),
-            " needs valid times. Name them with ",
-            Option("valid_time", ...),
-            ".",
+            remedy("{issue_time} needs valid times. Name them with {valid_time}.", issue_time=rule)
         )
     times = dataset.variables[valid]
     if rule == "units":

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from gridemos.errors import InputError, Option
-from gridemos.io.reading.request import NoMembersError, Request, listing, split_names
+from gridemos.io.reading.request import NoMembersError, Request, listing, remedy, split_names
 from gridemos.io.reading.tables.headers import Header, read_header
 from gridemos.io.reading.tables.numbers import holds_numbers
 from gridemos.io.reading.variables import choose
@@ -88,9 +88,8 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
         return Columns(kinds, data, name=name)
     if not data and not wanted:
         raise InputError(
-            f"Found no column of values among {listing(frame.columns, 30)}. Name it with ",
-            Option("variable", ...),
-            ".",
+            f"Found no column of values among {listing(frame.columns, 30)}. ",
+            remedy("Name it with {variable}."),
         )
     options = wanted or data
     unique = len({header.name for header in options}) == len(options)

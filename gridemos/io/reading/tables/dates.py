@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridemos.errors import InputError, Option
+from gridemos.io.reading.request import remedy
 from gridemos.io.reading.tables.numbers import distinct_cells, is_missing, locate_cell
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -21,10 +22,9 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d{1,2})(?::?(\d\d))?(?: utc)?")
 # Positions of the year, the month and the day.
 _ORDERS = {"year-first": (0, 1, 2), "day-first": (2, 1, 0), "month-first": (2, 0, 1)}
-_ADVICE = (
-    "Give ",
-    Option("date_format", "day-first"),
-    ", 'month-first' or a pattern such as '%d/%m/%y %H:%M'.",
+_ADVICE = remedy(
+    "Give {date_format}, 'month-first' or a pattern such as '%d/%m/%y %H:%M'.",
+    date_format="day-first",
 )
 
 ZONE_EXAMPLES = (Option("timezone", "Europe/Berlin"), " or ", Option("timezone", "+01:00"), ".")
@@ -69,9 +69,8 @@ def parse_times(
             if moment.utcoffset():
                 raise InputError(
                     f"{locate_cell(column, cell)}, has an offset from UTC but other times have "
-                    "none. Say what zone those are in with ",
-                    Option("timezone", ...),
-                    ".",
+                    "none. ",
+                    remedy("Say what zone those are in with {timezone}."),
                 )
     instants = pd.to_datetime(moments, utc=True).tz_localize(None).to_numpy("M8[ns]")[codes]
     if timezone is not None:

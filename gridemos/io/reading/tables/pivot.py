@@ -13,7 +13,7 @@ import xarray as xr
 from gridemos.cube.cf.units import canonical, conversion, stated
 from gridemos.errors import InputError, Message, Option
 from gridemos.extras import require
-from gridemos.io.reading.request import Request, check_units_option, listing
+from gridemos.io.reading.request import Request, check_units_option, listing, remedy
 from gridemos.io.reading.sources import Source, naming
 from gridemos.io.reading.tables.cleaning import cleaned
 from gridemos.io.reading.tables.columns import Columns, find_columns, is_header
@@ -188,10 +188,9 @@ def _converted(values: np.ndarray, units: str | None, target: str | None, where:
     change = conversion(units, target) if units and target else None
     if change is None:
         raise InputError(
-            f"The values are in {target or 'no stated units'}, but in {units or 'no stated units'} "
-            f"in {where}. State the units throughout, in the headers or with ",
-            Option("units", ...),
-            ".",
+            f"The values are in {target or 'no stated units'}, but in "
+            f"{units or 'no stated units'} in {where}. ",
+            remedy("State the units throughout, in the headers or with {units}."),
         )
     return values * change[0] + change[1]
 
@@ -252,17 +251,9 @@ def _conflict(matches: pd.DataFrame, dims: list[str], tables: Sequence[_Records]
     ]
     advice: tuple[Message, ...] = ("Remove one of them.",)
     if "station" not in dims:
-        advice += (
-            " If they are from different stations, name that column with ",
-            Option("station", ...),
-            ".",
-        )
+        advice += remedy(" If they are from different stations, name that column with {station}.")
     if VALID in dims and "realization" in dims:
-        advice += (
-            " If they are from different runs, name that column with ",
-            Option("issue_time", ...),
-            ".",
-        )
+        advice += remedy(" If they are from different runs, name that column with {issue_time}.")
     case = ", ".join(f"{dim} {first[dim]}" for dim in dims)
     return InputError(
         f"Found duplicate rows that disagree for {case}: {' and '.join(places)}. ", advice

@@ -10,7 +10,7 @@ import xarray as xr
 from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
 from gridemos.errors import InputError, Option
-from gridemos.io.reading.formats.packing import unpacked
+from gridemos.io.reading.formats.stored import unpacked
 from gridemos.io.reading.labelling.checks import with_units
 from gridemos.io.reading.labelling.coordinates import station_label
 from gridemos.io.reading.labelling.time_units import decode_times

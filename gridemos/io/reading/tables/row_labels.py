@@ -8,7 +8,7 @@ import xarray as xr
 
 from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
 from gridemos.errors import InputError, Option
-from gridemos.io.reading.request import Request, listing
+from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.tables.dates import ZONE_EXAMPLES, parse_times
 from gridemos.io.reading.tables.headers import Header
 from gridemos.io.reading.tables.numbers import distinct_cells, locate_cell, parse_numbers
@@ -37,12 +37,10 @@ def row_labels(
     if request.ensemble and "lead" in kinds and not issued and columns.keys() == {"plain"}:
         name = columns["plain"][1].text
         raise InputError(
-            f"{name!r} stands beside a lead and could be the issue time or the valid time. "
-            "Say which with ",
-            Option("issue_time", name),
-            " or ",
-            Option("valid_time", name),
-            ".",
+            f"{name!r} stands beside a lead and could be the issue time or the valid time. ",
+            remedy(
+                "Say which with {issue_time} or {valid_time}.", issue_time=name, valid_time=name
+            ),
         )
 
     def times(kind: str) -> np.ndarray | None:
@@ -91,9 +89,8 @@ def _time_labels(
     if valid is None:
         if issue is not None and request.ensemble:
             raise InputError(
-                "The table has issue times but no lead. Name its column, or give it, as in ",
-                Option("lead", "24h"),
-                ".",
+                "The table has issue times but no lead. ",
+                remedy("Name its column, or give it, as in {lead}.", lead="24h"),
             )
         raise InputError("Found no column of times. Name it with ", Option("valid_time", ...), ".")
     if not request.ensemble or (issue is None and lead is None):

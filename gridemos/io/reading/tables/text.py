@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from gridemos.errors import InputError, Option, warn
-from gridemos.io.reading.request import listing
+from gridemos.errors import InputError, warn
+from gridemos.io.reading.request import listing, remedy
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MAX_PREAMBLE = 500
@@ -136,10 +136,8 @@ def _find_header(
     if fallback:
         return fallback
     raise InputError(
-        f"Found no header with a time column; the file begins {lines[filled[0]].strip()[:120]!r}. "
-        "Name the time column with ",
-        Option("valid_time", ...),
-        ", or add a header row if there is none.",
+        f"Found no header with a time column; the file begins {lines[filled[0]].strip()[:120]!r}. ",
+        remedy("Name the time column with {valid_time}, or add a header row if there is none."),
     )
 
 

@@ -1,9 +1,10 @@
-"""NetCDF files."""
+"""NetCDF files and Zarr stores."""
 
 import contextlib
 import math
 import mmap
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -14,9 +15,11 @@ import xarray as xr
 from xarray.backends.locks import HDF5_LOCK
 
 from gridemos.errors import InputError
-from gridemos.io.reading.formats.stored import UNDECODED, Contents, quietly
+from gridemos.io.reading.formats.stored import Contents, Fetch
 from gridemos.io.reading.sources import Source
 
+# For ``xarray.open_dataset``. Times are decoded later, by stricter rules than xarray's.
+_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
@@ -43,11 +46,11 @@ class _NetcdfFetch:
 def open_netcdf(source: Source) -> Iterator[list[Contents]]:
     with source.on_disk() as path:
         _check_complete(path)
-        with quietly(), HDF5_LOCK:
+        with _quietly(), HDF5_LOCK:
             store = xr.backends.NetCDF4DataStore(_open_unshared(path))
         with contextlib.closing(store):
-            with quietly():
-                dataset = xr.open_dataset(store, engine="store", **UNDECODED)
+            with _quietly():
+                dataset = xr.open_dataset(store, engine="store", **_UNDECODED)
             yield [Contents(source, dataset, lambda name: _NetcdfFetch(source, name, HDF5_LOCK))]
 
 
@@ -61,6 +64,14 @@ def _open_unshared(path: str) -> netCDF4.Dataset:
         if file.read(3) == b"CDF":
             return netCDF4.Dataset(path)
         return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """xarray warns of decoding that is not used here, and of variables that are not read."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _check_complete(path: str) -> None:
@@ -140,3 +151,20 @@ class _Header:
             stride = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
             ends += [begin + (records - 1) * stride + size for begin, size in in_record]
         return max(ends)
+
+
+@contextlib.contextmanager
+def open_zarr(source: Source) -> Iterator[list[Contents]]:
+    import zarr
+
+    def fetcher(name: str) -> Fetch:
+        return zarr.open_array(f"{source.path}/{name}", mode="r").__getitem__  # type: ignore[return-value]
+
+    # Consolidated metadata can be stale, but a web server offers no other listing.
+    consolidated = False if source.is_local else None
+    with _quietly():
+        dataset = xr.open_dataset(
+            source.path, engine="zarr", consolidated=consolidated, **_UNDECODED
+        )
+    with dataset:
+        yield [Contents(source, dataset, fetcher)]
