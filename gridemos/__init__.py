@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from gridemos.io.write import write
     from gridemos.report.page import write_report
     from gridemos.tuning.study import study
-    from gridemos.verification.compare import compare
+    from gridemos.verification.comparisons.compare import compare
 
 __version__ = "0.1.0"
 

@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridemos.model.specification import FitOptions
+from gridemos.tuning.archive import Period
 from gridemos.tuning.result import Tuning
-from gridemos.tuning.selection import Period
 from gridemos.tuning.tune import tune
 from gridemos.verification import scores
 from gridemos.verification.cases import Dimensions
-from gridemos.verification.climatology import climatology
+from gridemos.verification.comparisons.climatology import climatology
 from gridemos.verification.scores import Observations
 from gridemos.verification.verify import verify
 

@@ -1,22 +1,43 @@
-"""Probabilities, quantiles and moments of an ensemble or a predictive distribution.
+"""Probabilities, quantiles, moments and members of an ensemble or a predictive distribution.
 
 The accessor's methods document each of them for users.
 """
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
+from gridemos.core.counter_random import axis_keys, combine, uniform
+from gridemos.core.distributions.empirical import coupling_levels
+from gridemos.cube.axes import Axes, find_axes, member_dim
+from gridemos.cube.cf.bounds import fold_bounds
+from gridemos.cube.cf.metadata import DRAWN_FROM, case_chunks, finish, quantity_of
 from gridemos.cube.cf.units import ratio
-from gridemos.forecast.arguments import Values, as_levels, as_thresholds
-from gridemos.forecast.broadcasting import over_cases
-from gridemos.forecast.evaluation import Forecast, checked_cases, evaluate, labelled
+from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
+from gridemos.cube.description import description_of
+from gridemos.cube.pairing import align_with_cases
+from gridemos.cube.time.instants import format_duration, format_span
+from gridemos.errors import InputError
+from gridemos.forecast.arguments import (
+    Values,
+    as_levels,
+    as_thresholds,
+    require_aligned,
+    whole_number,
+)
+from gridemos.forecast.broadcasting import over_cases, whole_members
+from gridemos.forecast.evaluation import (
+    Forecast,
+    checked_cases,
+    evaluate,
+    labelled,
+    require_ensemble,
+)
 from gridemos.forecast.predictive import families_of
-from gridemos.forecast.scenarios import members, sample
+from gridemos.predict.parameters import variables_of
 
-__all__ = [
-    "cdf", "exceedance", "interval", "mean", "median", "members", "pdf", "quantile", "sample",
-    "std",
-]  # fmt: skip
+SAMPLE_DIM = "realization"
 
 
 def cdf(forecast: Forecast, x: Values) -> xr.DataArray:
@@ -116,3 +137,98 @@ def _quantity(
         units=cases.attrs.get("units"),
         standard_name=cases.attrs.get("standard_name"),
     )
+
+
+def case_keys(cases: xr.DataArray, chunks: dict, purpose: str, seed: int) -> xr.Variable:
+    """A random key for each case, from its position along each named dimension.
+
+    ``purpose`` keeps the draws for samples, ranks and ties independent under one seed.
+    """
+    stream = f"{purpose} {whole_number(seed, 'seed', 0)}"
+    keys = [xr.Variable((), axis_keys(stream, 1)[0])]
+    for dim, size in cases.sizes.items():
+        along = xr.Variable(dim, axis_keys(f"{stream} {dim}", size))
+        keys.append(along.chunk({dim: chunks[dim]}) if dim in chunks else along)
+    return over_cases(combine, *keys, dtype=np.uint64)
+
+
+def sample(prediction: xr.Dataset, size: int, *, seed: int = 0) -> xr.DataArray:
+    """``size`` independent draws for each case, as an ensemble."""
+    families_of(prediction)
+    cases = checked_cases(prediction)
+    labels = np.arange(whole_number(size, "size", 1), dtype="i4")
+    keys = case_keys(cases, case_chunks(prediction), "sample", seed)
+    levels = over_cases(uniform, keys, xr.Variable(SAMPLE_DIM, labels.astype(np.uint64)))
+    attrs = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
+    return labelled(
+        evaluate(prediction, "quantile", levels),
+        cases,
+        xr.DataArray(labels, dims=SAMPLE_DIM, coords={SAMPLE_DIM: (SAMPLE_DIM, labels, attrs)}),
+        name="{}",
+        long_name="{}",
+        units=cases.attrs.get("units"),
+        standard_name=cases.attrs.get("standard_name"),
+        comment=f"independent draws from the predictive distribution, seed {seed}",
+        **{DRAWN_FROM: prediction.attrs["model"]},
+    )
+
+
+def members(prediction: xr.Dataset, ensemble: xr.DataArray, *, seed: int = 0) -> xr.DataArray:
+    """Ensemble copula coupling: the quantiles at i / (M + 1), in the raw members' rank order."""
+    families_of(prediction)
+    require_ensemble(ensemble, "Ensemble copula coupling")
+    checked_cases(ensemble)
+    prediction, ensemble = _on_common_cases(prediction, ensemble)
+    warn_of_implausible(ensemble, "members")
+    member = member_dim(ensemble)
+    raw = whole_members(ensemble.variable, member)
+    keys = case_keys(checked_cases(ensemble), dict(raw.chunksizes), "coupling", seed)
+    ranking = partial(coupling_levels, masking_for(ensemble))
+    levels = over_cases(ranking, raw, keys, member=member, keep_member=True)
+    values = evaluate(prediction, "quantile", levels).transpose(*ensemble.dims)
+
+    quantity = quantity_of(ensemble)
+    attrs = {"long_name": quantity.label} | quantity.variable_attrs()
+    attrs |= quantity_of(prediction).variable_attrs()
+    attrs["comment"] = "calibrated members, by ensemble copula coupling"
+    attrs[DRAWN_FROM] = prediction.attrs["model"]
+    result = xr.DataArray(values, ensemble.coords, name=ensemble.name, attrs=attrs)
+    return finish(result, ensemble)
+
+
+def _on_common_cases(
+    prediction: xr.Dataset, ensemble: xr.DataArray
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """The ensemble's runs and leads that were predicted, and the prediction on those cases."""
+    predicted, cases = checked_cases(prediction), checked_cases(ensemble)
+    own, raw = find_axes(predicted), find_axes(cases)
+    if not (own.timed and raw.timed):
+        require_aligned({"the prediction": predicted, "the ensemble": cases})
+        if not set(predicted.dims) <= set(cases.dims):
+            raise InputError(
+                f"The prediction has the dimensions {predicted.dims} and the ensemble's cases "
+                f"{cases.dims}. Pass the ensemble that the prediction was made from."
+            )
+        return prediction, ensemble
+
+    runs = np.isin(raw.issue_time, own.issue_time).any(axis=1)
+    leads = np.isin(raw.leads, own.leads)
+    if not (runs.any() and leads.any()):
+        raise InputError(
+            f"No run and lead in common: the prediction was {_described(own)} and the ensemble "
+            f"{_described(raw)}. Pass the ensemble that the prediction was made from."
+        )
+    for dim, kept in ((raw.run, runs), (raw.lead, leads)):
+        if not kept.all():
+            ensemble = ensemble.isel({dim: np.flatnonzero(kept)})
+    fields = fold_bounds(prediction)
+    aligned = {
+        name: align_with_cases(fields[name], description_of(ensemble), what="predictions")[0]
+        for name in variables_of(families_of(prediction))
+    }
+    return xr.Dataset(aligned, attrs=prediction.attrs), ensemble
+
+
+def _described(axes: Axes) -> str:
+    leads = ", ".join(map(format_duration, axes.leads[:4])) + ", ..." * (axes.leads.size > 4)
+    return f"issued {format_span(axes.issue_time)} for the leads {leads}"

@@ -16,7 +16,7 @@ from gridemos.report import markup
 from gridemos.report import study_tables as tables
 from gridemos.report.markup import element
 from gridemos.report.recommendation import Recommendation, recommend
-from gridemos.verification.table import caption, score_table
+from gridemos.verification.comparisons.table import caption, score_table
 
 
 def write_report(

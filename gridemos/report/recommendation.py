@@ -12,8 +12,8 @@ from gridemos.errors import InputError
 from gridemos.report.command_line import as_words
 from gridemos.tuning.result import ARRAY_OPTION, recorded_settings
 from gridemos.tuning.study import RAW
+from gridemos.verification.comparisons.table import decimals, number
 from gridemos.verification.summaries.significance import MIN_DAYS
-from gridemos.verification.table import decimals, number
 
 BETTER, WORSE, ALIKE, UNTESTED = "better", "worse", "not distinguishable", "not tested"
 

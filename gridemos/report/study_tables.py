@@ -8,7 +8,7 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.time.instants import as_durations, format_duration
 from gridemos.report.recommendation import standings
 from gridemos.tuning.candidates import is_switching, model_label
-from gridemos.verification.table import decimals, number, threshold_labels
+from gridemos.verification.comparisons.table import decimals, number, threshold_labels
 
 _NEGLIGIBLE = 1e-9
 

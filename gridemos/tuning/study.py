@@ -13,18 +13,17 @@ from numpy.typing import ArrayLike
 from gridemos.cube.time.instants import parse_duration
 from gridemos.errors import InputError
 from gridemos.model.specification import FitOptions
-from gridemos.tuning.archive import Archive
+from gridemos.tuning.archive import Archive, Period, are_apart, runs_after, runs_in, span
 from gridemos.tuning.candidates import Candidate, checked_search, model_label, suitable_models
 from gridemos.tuning.result import Tuning
-from gridemos.tuning.selection import Period, are_apart, runs_after, runs_in, span
 from gridemos.tuning.tune import Progress, plan, score_candidates
 from gridemos.verification.cases import Cases, common_cases
-from gridemos.verification.climatology import climatology
-from gridemos.verification.compare import compare_cases, with_skill
+from gridemos.verification.comparisons.climatology import climatology
+from gridemos.verification.comparisons.compare import compare_cases, with_skill
+from gridemos.verification.comparisons.table import Comparison
 from gridemos.verification.score_options import sorted_numbers
 from gridemos.verification.summaries.attributes import with_units
 from gridemos.verification.summaries.mean_scores import Request, mean_scores
-from gridemos.verification.table import Comparison
 
 RAW, CLIMATOLOGY = "Ensemble", "Climatology"
 

@@ -31,7 +31,7 @@ from gridemos.forecast.evaluation import (
     require_ensemble,
 )
 from gridemos.forecast.predictive import families_of
-from gridemos.forecast.scenarios import case_keys
+from gridemos.forecast.products import case_keys
 
 Observations = Values | xr.Dataset
 

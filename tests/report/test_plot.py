@@ -11,7 +11,7 @@ from gridemos.errors import InputError
 from gridemos.forecast.products import median
 from gridemos.predict.calibrate import calibrate
 from gridemos.report import plot
-from gridemos.verification.compare import compare
+from gridemos.verification.comparisons.compare import compare
 from gridemos.verification.verify import verify
 
 

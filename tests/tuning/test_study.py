@@ -8,8 +8,8 @@ from gridemos.predict.calibrate import calibrate
 from gridemos.report.recommendation import recommend
 from gridemos.tuning.result import best_settings
 from gridemos.tuning.study import study
-from gridemos.verification.climatology import climatology
-from gridemos.verification.compare import compare
+from gridemos.verification.comparisons.climatology import climatology
+from gridemos.verification.comparisons.compare import compare
 
 RUN = "forecast_reference_time"
 ALL = ["TN", "LN", "TN-LN", "GEV", "TN-GEV", "Ensemble", "Climatology"]

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gridemos.datasets import synthetic_grid
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.forecast import products
-from gridemos.verification import climatology as module
 from gridemos.verification import scores
-from gridemos.verification.climatology import climatology
+from gridemos.verification.comparisons import climatology as module
+from gridemos.verification.comparisons.climatology import climatology
 from tests.forecast.predictions import named_stations
 from tests.support import no_compute
 

@@ -11,7 +11,7 @@ from gridemos.errors import GridemosWarning, InputError
 from gridemos.forecast.predictive import distribution
 from gridemos.io.results import open_result
 from gridemos.io.write import write
-from gridemos.verification.compare import compare
+from gridemos.verification.comparisons.compare import compare
 from gridemos.verification.scores import crps
 from gridemos.verification.summaries.significance import mean_difference
 from gridemos.verification.verify import verify

@@ -21,7 +21,7 @@ from gridemos.report.recommendation import recommend
 from gridemos.tuning.result import recorded_settings
 from gridemos.tuning.study import study
 from gridemos.tuning.tune import tune
-from gridemos.verification.table import caption, score_table
+from gridemos.verification.comparisons.table import caption, score_table
 
 _MOST_PATHS_SHOWN = 3
 _READING = (flags.FORECAST_READING, flags.OBSERVATION_READING, flags.PERIOD, flags.INTERPOLATION)

@@ -17,8 +17,8 @@ from gridemos.cli.summary import Summary
 from gridemos.cube.time.instants import format_duration
 from gridemos.errors import InputError, Option
 from gridemos.verification.alignment import Forecast
-from gridemos.verification.compare import compare
-from gridemos.verification.table import caption, score_table, threshold_labels
+from gridemos.verification.comparisons.compare import compare
+from gridemos.verification.comparisons.table import caption, score_table, threshold_labels
 from gridemos.verification.verify import verify
 
 _RAW = "raw"

@@ -6,7 +6,7 @@ import xarray as xr
 from gridemos.errors import InputError
 from gridemos.report.plot import drawing
 from gridemos.report.plot.drawing import Axes
-from gridemos.verification.table import threshold_labels
+from gridemos.verification.comparisons.table import threshold_labels
 
 _SOURCE = "verify or compare"
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gridemos.errors import InputError, Option
 from gridemos.verification.alignment import Forecast
 from gridemos.verification.cases import Cases, Dimensions, common_cases, member_count
+from gridemos.verification.comparisons.table import Comparison
 from gridemos.verification.score_options import (
     bins_for,
     checked_share,
@@ -20,7 +21,6 @@ from gridemos.verification.score_options import (
 from gridemos.verification.summaries.attributes import described
 from gridemos.verification.summaries.mean_scores import Request, mean_scores
 from gridemos.verification.summaries.totals import TESTED
-from gridemos.verification.table import Comparison
 
 SKILL_PERCENTILES = (10.0, 30.0, 50.0, 70.0, 80.0, 90.0, 95.0, 99.0)
 _SKILL_SCORES = {"crps": "crpss", "twcrps": "twcrpss", "twcrps_curve": "twcrpss_curve"}

@@ -1,0 +1,1 @@
+"""Forecasts side by side: their differences, the table, and climatology as a reference."""
