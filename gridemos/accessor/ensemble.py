@@ -8,7 +8,7 @@ import xarray as xr
 
 from gridemos.accessor.shared import SharedVerbs
 from gridemos.accessor.verification import EnsembleVerificationVerbs
-from gridemos.cube.cf.standard_names import set_axes
+from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.interpolation import Method, at_stations
 from gridemos.cube.time.instants import Duration
 from gridemos.cube.time.periods import How, over_period

@@ -20,7 +20,7 @@ from gridemos.cube.description import Description, Meaning, description_of, mean
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical
 from gridemos.cube.remedies import by_set_axes, by_xarray
-from gridemos.cube.space.levels import OBSERVATIONS
+from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
 from gridemos.cube.time.periods import check_periods

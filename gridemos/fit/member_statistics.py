@@ -9,7 +9,6 @@ import xarray as xr
 from gridemos.core.statistics import reduce_members
 from gridemos.cube.axes import STATISTIC, missing_members
 from gridemos.cube.cf.metadata import with_dimension, with_sources
-from gridemos.cube.cf.standard_names import stamp_times
 from gridemos.cube.cf.valid_range import (
     has_physical_range,
     mask_implausible,
@@ -19,6 +18,7 @@ from gridemos.cube.cf.valid_range import (
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.indexing import as_indexer
 from gridemos.cube.remedies import by_xarray
+from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.cube.space.locations import match_locations
 from gridemos.errors import InputError
 from gridemos.fit.dask.blocks import over_members
@@ -81,7 +81,7 @@ def reduce_ensemble(
         raise missing_members(forecast)
     if forecast.dtype.kind not in "iuf":
         raise InputError(f"The forecast holds {forecast.dtype} values. Give it numbers.")
-    cases = stamp_times(description.cases, description.axes.names)
+    cases = with_time_standard_names(description.cases, description.axes.names)
     _require_free_names(cases, spec)
     groups = group_of_each_member(
         description.members, spec.groups, spec.member_labels, spec.member_groups

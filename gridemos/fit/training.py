@@ -12,7 +12,7 @@ from gridemos.cube.cf.valid_range import warn_of_implausible
 from gridemos.cube.description import Description
 from gridemos.cube.layout import to_canonical
 from gridemos.cube.pairing import align_with_cases, comparable_observations
-from gridemos.cube.space.levels import OBSERVATIONS
+from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.errors import Option, warn
 from gridemos.fit.coefficients import (
     SITE_BIAS,

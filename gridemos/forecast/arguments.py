@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.cube.cf.metadata import quantity_of
-from gridemos.cube.cf.units import convert, in_units_of
+from gridemos.cube.cf.metadata import in_units_of, quantity_of
+from gridemos.cube.cf.units import convert
 from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, Option
 from gridemos.forecast.broadcasting import over_cases

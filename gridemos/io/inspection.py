@@ -15,7 +15,7 @@ from gridemos.cube.cf.names import find_latitude, find_longitude
 from gridemos.cube.cf.valid_range import implausible
 from gridemos.cube.pairing import pair
 from gridemos.cube.space.interpolation import at_stations
-from gridemos.cube.space.locations import is_grid
+from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration
 from gridemos.errors import GridemosWarning, InputError, Message, as_python
 from gridemos.io.open import Input, read

@@ -5,8 +5,8 @@ import math
 import xarray as xr
 
 from gridemos.cube.axes import Axes
-from gridemos.cube.cf.metadata import quantity_of
-from gridemos.cube.cf.units import can_be_negative, is_speed
+from gridemos.cube.cf.metadata import can_be_negative, quantity_of
+from gridemos.cube.cf.units import is_speed
 from gridemos.errors import InputError, Option
 from gridemos.model.options import FitOptions
 from gridemos.model.predictors import has_neighbouring_leads

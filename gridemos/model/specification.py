@@ -15,8 +15,7 @@ import xarray as xr
 from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.axes import missing_members
-from gridemos.cube.cf.metadata import check_format
-from gridemos.cube.cf.units import can_be_negative, in_units_of
+from gridemos.cube.cf.metadata import can_be_negative, check_format, in_units_of
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import DAY, format_duration, parse_duration
 from gridemos.errors import InputError, Option

@@ -13,7 +13,7 @@ from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
 from gridemos.cube.pairing import check_calendars
 from gridemos.cube.remedies import by_set_axes
-from gridemos.cube.space.levels import warn_of_other_level
+from gridemos.cube.space.axis_matching import warn_of_other_level
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import nearest_locations, space_of
 from gridemos.cube.time.instants import DAY, format_duration, format_span, positions_in

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from gridemos.core.registry import FAMILIES
-from gridemos.cube.cf.metadata import quantity_of
-from gridemos.cube.cf.units import can_be_negative, is_speed
+from gridemos.cube.cf.metadata import can_be_negative, quantity_of
+from gridemos.cube.cf.units import is_speed
 from gridemos.errors import Either, InputError, Message, Option
 from gridemos.model.specification import FitOptions, Specification, specify
 from gridemos.verification.summaries.percentiles import percentiles

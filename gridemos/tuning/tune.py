@@ -12,8 +12,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
-from gridemos.cube.cf.metadata import FORMAT_VERSION
-from gridemos.cube.cf.units import in_units_of
+from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
 from gridemos.errors import InputError, Option, warn
 from gridemos.model.specification import FitOptions
 from gridemos.tuning import candidates as grid

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.cube.cf.units import in_units_of
+from gridemos.cube.cf.metadata import in_units_of
 from gridemos.errors import InputError, Option
 from gridemos.verification.cases import Cases, member_count
 from gridemos.verification.summaries.attributes import with_units

@@ -1,5 +1,6 @@
 """The quantity that a cube holds, and the labels that its results inherit."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import xarray as xr
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.cf.bounds import fold_bounds, unfold_bounds
 from gridemos.cube.cf.names import Labelled, coordinate, find_member, main_variable
+from gridemos.cube.cf.units import convert, stated
 from gridemos.errors import InputError
 
 FORMAT_VERSION = 1
@@ -19,6 +21,11 @@ SOURCES = "gridemos_sources"
 DRAWN_FROM = "emos_model"
 
 _CF_ATTRS = ("units", "standard_name", "long_name")
+_COMPONENT = re.compile(
+    r"(east|north|west|south|up|down)ward|zonal|meridional|component|vertical velocity"
+    r"|\b(\d*[uvw](\d+[mn]?)?|[uv](grd|wnd|wind|as|a|gust)\d*m?|[xy] wind)\b"
+)
+_DIFFERENCE = re.compile(r"\b(anomaly|anomalies|difference|tendency|change|bias|error|shear)\b")
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -56,13 +63,43 @@ def quantity_of(obj: Labelled | Quantity) -> Quantity:
 
 def _read_quantity(obj: Labelled) -> Quantity:
     if isinstance(obj, xr.Dataset):
-        stated = [obj.attrs.get(f"forecast_{key}") for key in ("name", *_CF_ATTRS)]
+        given = [obj.attrs.get(f"forecast_{key}") for key in ("name", *_CF_ATTRS)]
     else:
-        stated = [obj.name, *map(obj.attrs.get, _CF_ATTRS)]
+        given = [obj.name, *map(obj.attrs.get, _CF_ATTRS)]
     name, units, standard_name, long_name = (
-        None if value in (None, "", "unknown") else str(value) for value in stated
+        None if value in (None, "", "unknown") else str(value) for value in given
     )
     return Quantity(name, units, standard_name, long_name, drawn=DRAWN_FROM in obj.attrs)
+
+
+def describing_words(obj: Labelled | Quantity) -> str:
+    """The standard name (or else the long name) and the variable's name, as lower-case words."""
+    quantity = quantity_of(obj)
+    names = [quantity.standard_name or quantity.long_name, quantity.name]
+    return " ".join(filter(None, names)).lower().replace("_", " ")
+
+
+def is_difference(obj: Labelled | Quantity) -> bool:
+    """Whether the quantity is an anomaly, a tendency or the like, whose range is not the usual."""
+    return bool(_DIFFERENCE.search(describing_words(obj)))
+
+
+def can_be_negative(obj: Labelled | Quantity) -> bool:
+    """Whether units or names show that the quantity has a sign, as degC and wind components do."""
+    quantity = quantity_of(obj)
+    units, words = stated(quantity.units), describing_words(quantity)
+    if units in ("degC", "degF") or is_difference(quantity):
+        return True
+    # A speed worked out from components often keeps the name of one of them.
+    says_speed = "speed" in words and "component" not in words
+    return bool(_COMPONENT.search(words)) and not says_speed
+
+
+def in_units_of(values: Any, like: Labelled | Quantity) -> Any:
+    """A DataArray that states units, converted to those of ``like``. Anything else as it is."""
+    if isinstance(values, xr.DataArray) and stated(values.attrs.get("units")):
+        return convert(values, quantity_of(like).units)
+    return values
 
 
 def check_format(attrs: Mapping[Any, Any]) -> None:

@@ -7,8 +7,6 @@ from typing import Any
 
 import xarray as xr
 
-from gridemos.cube.cf.metadata import Quantity, quantity_of
-from gridemos.cube.cf.names import Labelled
 from gridemos.cube.remedies import SET_UNITS
 from gridemos.errors import Either, InputError, Option, warn
 
@@ -43,11 +41,6 @@ _SUPERSCRIPTS = str.maketrans("⁻−⁰¹²³·", "--0123 ")
 _TERM = re.compile(r"\s*(/|per\s)?[\s.*]*([^\W\d]+|%)([+-]?\d+)?")
 # Products and powers of temperatures have no offset, so degC squared is written K2.
 _DEGREE = {"degC": "K", "degF": "degR"}
-_COMPONENT = re.compile(
-    r"(east|north|west|south|up|down)ward|zonal|meridional|component|vertical velocity"
-    r"|\b(\d*[uvw](\d+[mn]?)?|[uv](grd|wnd|wind|as|a|gust)\d*m?|[xy] wind)\b"
-)
-_DIFFERENCE = re.compile(r"\b(anomaly|anomalies|difference|tendency|change|bias|error|shear)\b")
 _STALE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "GRIB_units")
 
 
@@ -87,29 +80,6 @@ def is_speed(units: str | None) -> bool:
     return change is not None and change[0] >= 1e-3
 
 
-def describing_words(obj: Labelled | Quantity) -> str:
-    """The standard name (or else the long name) and the variable's name, as lower-case words."""
-    quantity = quantity_of(obj)
-    names = [quantity.standard_name or quantity.long_name, quantity.name]
-    return " ".join(filter(None, names)).lower().replace("_", " ")
-
-
-def is_difference(obj: Labelled | Quantity) -> bool:
-    """Whether the quantity is an anomaly, a tendency or the like, whose range is not the usual."""
-    return bool(_DIFFERENCE.search(describing_words(obj)))
-
-
-def can_be_negative(obj: Labelled | Quantity) -> bool:
-    """Whether units or names show that the quantity has a sign, as degC and wind components do."""
-    quantity = quantity_of(obj)
-    units, words = stated(quantity.units), describing_words(quantity)
-    if units in _DEGREE or is_difference(quantity):
-        return True
-    # A speed worked out from components often keeps the name of one of them.
-    says_speed = "speed" in words and "component" not in words
-    return bool(_COMPONENT.search(words)) and not says_speed
-
-
 def convert(array: xr.DataArray, units: str | None) -> xr.DataArray:
     """``array`` in ``units``, lazily. Where only one side states units, both are taken to agree."""
     source, target = stated(array.attrs.get("units")), stated(units)
@@ -147,13 +117,6 @@ def convert(array: xr.DataArray, units: str | None) -> xr.DataArray:
     converted.attrs = kept | {"units": units}
     converted.encoding = {k: v for k, v in array.encoding.items() if k == "grid_mapping"}
     return converted
-
-
-def in_units_of(values: Any, like: Labelled | Quantity) -> Any:
-    """A DataArray that states units, converted to those of ``like``. Anything else as it is."""
-    if isinstance(values, xr.DataArray) and stated(values.attrs.get("units")):
-        return convert(values, quantity_of(like).units)
-    return values
 
 
 def power(units: str, n: int) -> str:

@@ -7,16 +7,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.metadata import Quantity, quantity_of
-from gridemos.cube.cf.names import Labelled
-from gridemos.cube.cf.units import (
+from gridemos.cube.cf.metadata import (
+    Quantity,
     can_be_negative,
-    conversion,
     describing_words,
     is_difference,
-    is_speed,
-    stated,
+    quantity_of,
 )
+from gridemos.cube.cf.names import Labelled
+from gridemos.cube.cf.units import conversion, is_speed, stated
 from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, warn
 

@@ -24,7 +24,7 @@ from gridemos.cube.space.positions import (
     stated_positions,
     unit_vectors,
 )
-from gridemos.cube.space.station_matching import few, sites_of
+from gridemos.cube.space.station_matching import few, stations_of
 from gridemos.errors import Either, InputError, Option, warn
 
 Method = Literal["bilinear", "nearest"]
@@ -68,7 +68,7 @@ def at_stations(
         raise InputError(f"The forecast already has a dimension {clash.pop()!r}. Rename one.")
 
     stencil = _stencil(forecast, grid, latitude, longitude, nearest=method == "nearest")
-    sites = sites_of(stations, station_dims)
+    sites = stations_of(stations, station_dims)
     unplaced = np.isnan(unit_vectors(latitude, longitude)[:, 0])
     stencil.weights[unplaced] = np.nan
     outside = np.isnan(stencil.weights[:, 0]) & ~unplaced

@@ -12,13 +12,19 @@ from gridemos.cube.cf.metadata import grid_mapping_of
 from gridemos.cube.cf.names import Labelled, find_latitude, find_longitude, is_lazy
 from gridemos.cube.description import Description
 from gridemos.cube.indexing import regular_chunks, take_blocks
-from gridemos.cube.space.grids import FIRST, Match, check_same_cut, match_grids, match_values
-from gridemos.cube.space.levels import OBSERVATIONS, match_extra
+from gridemos.cube.space.axis_matching import (
+    FIRST,
+    OBSERVATIONS,
+    Match,
+    check_same_cut,
+    match_extra,
+    match_grids,
+    match_values,
+)
 from gridemos.cube.space.positions import (
     Dims,
     distance_km,
     grid_axis,
-    is_grid,
     is_scalar,
     positions,
     space_of,
@@ -26,10 +32,8 @@ from gridemos.cube.space.positions import (
     stated_positions,
     unit_vectors,
 )
-from gridemos.cube.space.station_matching import match_stations, sites_of
+from gridemos.cube.space.station_matching import match_stations, stations_of
 from gridemos.errors import Either, InputError
-
-__all__ = ["is_grid", "match_locations"]
 
 Source = TypeVar("Source", xr.DataArray, xr.Dataset)
 
@@ -86,7 +90,7 @@ def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, wha
         all(o.sizes[d] == 1 for d in ds) for o, ds in ((source, own), (like, dims))
     )
     if own_single and single and not (own_grid and grid):
-        match_stations(sites_of(source, own), sites_of(like, dims), what)
+        match_stations(stations_of(source, own), stations_of(like, dims), what)
         return [Match(dim, None, FIRST) for dim in own] + [Match(None, d, FIRST) for d in dims]
     if own_grid and len(dims) < len(own) + (not dims) and (grid or not dims):
         selected = _select_from_grid(source, own, like, dims, what)
@@ -95,7 +99,7 @@ def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, wha
     if own_grid and grid:
         return match_grids(source, own, like, dims, what)
 
-    sites = None if own_grid else sites_of(source, own)
+    sites = None if own_grid else stations_of(source, own)
     if sites is not None and not own and not sites.ids:
         if what != OBSERVATIONS:
             return []
@@ -120,7 +124,7 @@ def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, wha
                 Either(", with grid.emos.at_stations(forecast).", "."),
             )
         )
-    index = match_stations(sites, sites_of(like, dims), what)
+    index = match_stations(sites, stations_of(like, dims), what)
     return [Match(own[0] if own else None, dims[0] if dims else None, index)]
 
 

@@ -34,7 +34,7 @@ Labels = list[str | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Stations:
     """The stations of one side. A cube with no station dimension has one."""
 
     size: int
@@ -49,7 +49,7 @@ class Sites:
         return _as_text(next(iter(self.ids.values()), fallback))
 
 
-def sites_of(obj: Labelled, dims: tuple[str, ...]) -> Sites:
+def stations_of(obj: Labelled, dims: tuple[str, ...]) -> Stations:
     """The identifiers and positions along one station dimension, or those of a single site."""
     ranked, counter = [], None
     for key, coord in obj.coords.variables.items():
@@ -67,7 +67,7 @@ def sites_of(obj: Labelled, dims: tuple[str, ...]) -> Sites:
             ranked.append(((not declared, "name" in name.lower(), not is_index), name, values))
     ranked.sort(key=lambda entry: entry[0])
     degrees = stated_positions(obj, dims)
-    return Sites(
+    return Stations(
         size=int(np.prod([obj.sizes[dim] for dim in dims])),
         ids={name: values for _, name, values in ranked},
         counter=counter,
@@ -82,7 +82,7 @@ def _only_counts(name: str, values: np.ndarray) -> bool:
     return counts or name.lower().endswith("index")
 
 
-def match_stations(source: Sites, like: Sites, what: str) -> np.ndarray:
+def match_stations(source: Stations, like: Stations, what: str) -> np.ndarray:
     """For each station of ``like`` its row in ``source``, or -1. Reports what is left over."""
     pairs = _comparable_ids(source, like)
     own, wanted, index = source.labels, like.labels, np.full(like.size, -1)
@@ -109,7 +109,7 @@ def match_stations(source: Sites, like: Sites, what: str) -> np.ndarray:
     return index
 
 
-def _comparable_ids(source: Sites, like: Sites) -> list[tuple[np.ndarray, np.ndarray]]:
+def _comparable_ids(source: Stations, like: Stations) -> list[tuple[np.ndarray, np.ndarray]]:
     """The pairs of coordinates that may hold the same kind of identifier, likeliest first."""
     own, wanted = (list(side.ids.values()) for side in (source, like))
     if not (own and wanted):
@@ -122,7 +122,7 @@ def _comparable_ids(source: Sites, like: Sites) -> list[tuple[np.ndarray, np.nda
     return pairs
 
 
-def _counted(sites: Sites, *, as_ids: bool = False) -> list[np.ndarray]:
+def _counted(sites: Stations, *, as_ids: bool = False) -> list[np.ndarray]:
     """The station numbers, if any. Only those from 1, of no "index", may be identifiers too."""
     if sites.counter is None:
         return []
@@ -194,7 +194,9 @@ def _unpadded(label: str) -> str:
     return (label.lstrip("0") or "0") if label.isdigit() else label
 
 
-def _match_without_ids(source: Sites, like: Sites, counted: np.ndarray, what: str) -> np.ndarray:
+def _match_without_ids(
+    source: Stations, like: Stations, counted: np.ndarray, what: str
+) -> np.ndarray:
     """Match by position, else by ``counted`` (the match by station numbers), else by order."""
     in_order = np.arange(like.size)
     if source.size == like.size == 1:
@@ -240,7 +242,7 @@ def _match_places(own: np.ndarray, wanted: np.ndarray, guess: np.ndarray, what: 
 
 
 def _warn_if_apart(
-    source: Sites, like: Sites, index: np.ndarray, labels: Labels, limit: float, what: str
+    source: Stations, like: Stations, index: np.ndarray, labels: Labels, limit: float, what: str
 ) -> None:
     if source.vectors is None or like.vectors is None:
         return

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.names import find_time_names
-from gridemos.cube.cf.standard_names import stamp_times
+from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.errors import Either, InputError, warn
 from gridemos.io.reading.formats.grib import open_grib
 from gridemos.io.reading.formats.netcdf_zarr import open_netcdf, open_zarr
@@ -121,7 +121,7 @@ def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArra
     if others:
         array = speed_on_one_grid(array, others[0], observed=not request.ensemble)
     warn_if_guessed(array)
-    array = stamp_times(array)
+    array = with_time_standard_names(array)
     valid = find_time_names(array).valid
     if not request.ensemble and valid and array[valid].ndim == 1:
         (dim,) = array[valid].dims

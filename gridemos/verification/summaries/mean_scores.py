@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.core.distributions.empirical import in_precision_of
-from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
-from gridemos.cube.cf.units import can_be_negative
+from gridemos.cube.cf.metadata import FORMAT_VERSION, can_be_negative, flag_attrs
 from gridemos.cube.description import description_of
 from gridemos.forecast.evaluation import evaluate, evaluate_together
 from gridemos.verification.cases import Cases, member_count

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from gridemos.cube.cf import units
+from gridemos.cube.cf.metadata import can_be_negative
 from gridemos.cube.cf.valid_range import implausible, mask_implausible, masking_for, valid_range
 from gridemos.errors import GridemosWarning, InputError
 from tests.support import no_compute
@@ -83,7 +84,7 @@ def test_derived_units():
     ],
 )
 def test_signed_quantities(array, signed):
-    assert units.can_be_negative(array) == signed
+    assert can_be_negative(array) == signed
     assert (valid_range(array)[0] < 0) == signed
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.names import find_member, find_time_names
-from gridemos.cube.cf.standard_names import set_axes
 from gridemos.cube.cf.units import stated
+from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import DAY, as_instants, format_span
 from gridemos.errors import InputError, Option, warn

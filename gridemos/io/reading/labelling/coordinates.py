@@ -11,8 +11,8 @@ import xarray as xr
 
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import Labelled, find_member, find_time_names, split_space
-from gridemos.cube.cf.standard_names import set_axes
-from gridemos.cube.space.station_matching import sites_of
+from gridemos.cube.set_axes import set_axes
+from gridemos.cube.space.station_matching import stations_of
 from gridemos.cube.time.instants import as_durations, as_instants
 from gridemos.errors import InputError, Option
 from gridemos.io.reading.formats.stored import PACKING_ATTRS
@@ -198,7 +198,7 @@ def station_label(obj: Labelled, location: Sequence[str]) -> str | None:
         return None
     # Latitudes and longitudes are never ids, and those of an unstructured grid are costly to read.
     floats = [name for name, coord in obj.coords.variables.items() if coord.dtype.kind == "f"]
-    return next(iter(sites_of(obj.drop_vars(floats), tuple(location)).ids), None)
+    return next(iter(stations_of(obj.drop_vars(floats), tuple(location)).ids), None)
 
 
 def mark_stations(array: xr.DataArray, name: str) -> xr.DataArray:

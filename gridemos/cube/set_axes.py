@@ -54,7 +54,7 @@ def set_axes(
     return obj
 
 
-def stamp_times(obj: xr.DataArray, names: TimeNames | None = None) -> xr.DataArray:
+def with_time_standard_names(obj: xr.DataArray, names: TimeNames | None = None) -> xr.DataArray:
     """Give times and leads their standard names, so that they are still known after a selection."""
     names = names or find_time_names(obj)
     wanted = zip(names, ("forecast_reference_time", "time", "forecast_period"), strict=False)
