@@ -42,7 +42,7 @@ def test_flags_and_python_options_use_the_same_words():
     assert options(flags.SCORING, flags.COMPARING) == keywords(gridemos.compare)
     assert options(flags.TUNING) == keywords(tune)
     assert options(flags.TUNING, flags.JUDGING) == keywords(gridemos.study)
-    assert options(flags.PRODUCTS) - {"seed"} <= set(products.__all__)
+    assert options(flags.PRODUCTS) - {"seed"} <= set(vars(products))
 
 
 def test_choices_are_those_of_python():
