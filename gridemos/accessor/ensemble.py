@@ -10,8 +10,8 @@ from gridemos.accessor.shared import SharedVerbs
 from gridemos.accessor.verification import EnsembleVerificationVerbs
 from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.interpolation import Method, at_stations
+from gridemos.cube.time.aggregation import How, deaccumulate, over_period
 from gridemos.cube.time.instants import Duration
-from gridemos.cube.time.periods import How, over_period
 from gridemos.model.options import FitOptions, Predictors, shows_options
 from gridemos.predict.calibrate import calibrate, fit
 from gridemos.predict.prediction import predict
@@ -168,6 +168,31 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
         """
         return at_stations(self._obj, stations, method=method)
 
+    def deaccumulate(self) -> xr.DataArray:
+        """Turn totals since the start of a run, or of a bucket, into those of each step.
+
+        Time bounds or GRIB step ranges say where each total starts. Without them, all start at
+        lead zero. Means over such ranges become the means of each step.
+
+        Returns
+        -------
+        xarray.DataArray
+            Labelled by the end of each step, with bounds and ``cell_methods``. A lead of zero is
+            left out. A small fall of the total, as packing causes, gives zero. A large one is an
+            `InputError`, for lazy data when it is computed.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> leads = xr.Variable("step", [0, 6, 12, 18, 24], {"units": "hours"})
+        >>> total = xr.DataArray([0, 1, 1, 4, 6], {"step": leads}, name="tp", attrs={"units": "mm"})
+        >>> total.emos.deaccumulate().values.tolist()
+        [1.0, 0.0, 3.0, 2.0]
+        >>> total.emos.deaccumulate().emos.over_period("12h", how="sum").values.tolist()
+        [1.0, 5.0]
+        """
+        return deaccumulate(self._obj)
+
     def over_period(
         self,
         period: Duration,
@@ -177,18 +202,19 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
         offset: Duration = "0h",
         min_share: float = 1.0,
     ) -> xr.DataArray:
-        """Take the maximum or mean over a period, such as the daily maximum wind.
+        """Reduce the values over a period, as for the daily maximum wind or the daily rain.
 
         Apply it to the ensemble and to the observations alike. It works along the leads of each
         member and run, or along valid time where there are no leads. A period holds the values
-        after its start up to and including its end, and carries the label of its end.
+        after its start up to and including its end, and carries the label of its end. Where time
+        bounds say what range each value covers, those ranges count.
 
         Parameters
         ----------
         period
             Its length, such as ``"24h"``.
         how
-            ``"max"`` or ``"mean"``.
+            ``"max"``, ``"min"``, ``"mean"`` or ``"sum"``. A sum is for amounts, not for rates.
         every
             The time from one period's end to the next. By default the periods of an ensemble
             follow each other, and those of observations end at every step (at most hourly), so
@@ -197,7 +223,8 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
             Moves the ends, which count from lead zero or from 00 UTC. With ``"6h"``, daily
             periods end at leads of 30 h, 54 h and so on.
         min_share
-            The share of a period that must have values. With less it is NaN.
+            The share of a period that must have values. With less it is NaN. A sum is that of the
+            values present.
 
         Examples
         --------

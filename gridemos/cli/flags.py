@@ -129,9 +129,11 @@ OBSERVATION_READING = Group("reading the observations", tuple(
     for flag in FORECAST_READING.without("member", "issue_time", "lead").flags
 ), prefix="obs_")
 
-PERIOD = Group("maximum or mean over a period, of members and observations alike", (
-    Flag("period", "DURATION", "its length, as in 24h"),
-    choice("period_how", "max,mean", "default max"),
+PERIOD = Group("periods, of members and observations alike", (
+    Flag("deaccumulate", None, "first turn running totals into those of each step (observations "
+         "only if they have time bounds)", values.truth),
+    Flag("period", "DURATION", "reduce the values over periods of this length, as in 24h"),
+    choice("period_how", "max,min,mean,sum", "default max"),
     Flag("period_every", "DURATION", "from one period's end to the next (default its length)"),
     Flag("period_offset", "DURATION", "moves the ends from lead zero or 00 UTC"),
     Flag("period_min_share", "SHARE", "of a period that must have values (default 1)", number),

@@ -16,7 +16,8 @@ from gridemos.cube.cf.metadata import cases_of, with_sources
 from gridemos.cube.cf.names import Labelled
 from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.space.positions import is_grid, is_stations
-from gridemos.cube.time.periods import over_period
+from gridemos.cube.time.aggregation import deaccumulate, over_period
+from gridemos.cube.time.periods import period_of
 from gridemos.errors import InputError
 from gridemos.fit.windows import select_runs
 from gridemos.io.open import open_forecast, read_observations
@@ -56,7 +57,8 @@ class Inputs:
         self._given, self._console = given, console
         #: Every file that was opened, so that no output replaces one.
         self.sources: list[str] = []
-        if "period" not in given and flags.PERIOD.pick(given):
+        self._period = flags.PERIOD.without("deaccumulate").pick(given)
+        if self._period and "period" not in given:
             raise InputError(
                 "The --period- flags describe a period. Give its length: --period 24h."
             )
@@ -72,13 +74,13 @@ class Inputs:
         """``hold`` keeps a small forecast in memory, for work that reads it more than once."""
         self._console.progress("opening the forecast")
         raw = open_forecast(paths, **flags.FORECAST_READING.pick(self._given))
-        return self._over_period(self._noted(raw), hold)
+        return self._over_period(self._noted(raw), hold, totals=True)
 
     def observations(self, paths: Sequence[str], *, hold: bool = False) -> Cube:
         raw = self.raw_observations(paths)
         if raw.nbytes <= _MOST_OBSERVED_BYTES_LOADED:
             raw = raw.compute()
-        return self._over_period(raw, hold)
+        return self._over_period(raw, hold, totals=bool(period_of(raw).lengths))
 
     def raw_observations(self, paths: Sequence[str]) -> xr.DataArray:
         self._console.progress("opening the observations")
@@ -144,12 +146,11 @@ class Inputs:
         self.sources += recorded_sources(array)
         return array
 
-    def _over_period(self, raw: xr.DataArray, hold: bool) -> Cube:
+    def _over_period(self, raw: xr.DataArray, hold: bool, *, totals: bool) -> Cube:
         if hold and is_small(raw):
             raw = raw.persist()
-        if "period" not in self._given:
-            return Cube(raw, raw)
-        return Cube(raw, with_sources(over_period(raw, **flags.PERIOD.pick(self._given)), raw))
+        data = deaccumulate(raw) if totals and self._given.get("deaccumulate") else raw
+        return Cube(raw, over_period(data, **self._period) if self._period else data)
 
     def _at(self, array: xr.DataArray, places: Labelled, what: str, **how: Any) -> xr.DataArray:
         if not is_grid(array) or is_grid(places):

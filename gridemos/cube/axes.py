@@ -27,6 +27,7 @@ from gridemos.cube.time.instants import (
     format_duration,
     format_span,
 )
+from gridemos.cube.time.periods import Period, period_of
 from gridemos.errors import Either, InputError, warn
 
 #: The dimension of member statistics. It is neither time nor space.
@@ -54,6 +55,19 @@ class Axes:
     #: The cube has valid times alone, so a lead of one day stands in.
     lead_assumed: bool
     names: TimeNames
+    period: Period
+    #: How long after its valid time the period of each case ends: zero unless bounds say so.
+    to_end: np.ndarray
+
+    @property
+    def period_end(self) -> np.ndarray:
+        """When the period of each case is over. Observations pair by it, and are known after it."""
+        return self.valid_time + self.to_end
+
+    @property
+    def end_leads(self) -> np.ndarray:
+        """For each lead, the time from issue until its period is over."""
+        return self.leads + self.to_end.max(axis=0)
 
     @property
     def timed(self) -> bool:
@@ -69,7 +83,7 @@ class Axes:
         return (self.run, self.lead, *self.extra, *self.location)
 
     def at_runs(self, positions: np.ndarray) -> "Axes":
-        times = ("issue_time", "valid_time", "lead_time")
+        times = ("issue_time", "valid_time", "lead_time", "to_end")
         return replace(self, **{name: getattr(self, name)[positions] for name in times})
 
 
@@ -93,6 +107,7 @@ def missing_members(cube: Labelled) -> InputError:
 
 def find_axes(obj: Labelled) -> Axes:
     """The axes of an ensemble, of its statistics or of a predictive Dataset."""
+    whole = obj
     if isinstance(obj, xr.Dataset) and obj.data_vars:
         # One variable, so that the vertices of bounds do not count as a dimension.
         obj = main_variable(obj)
@@ -126,11 +141,15 @@ def find_axes(obj: Labelled) -> Axes:
     elif valid is not None:
         issue_time = valid_time - lead_time
 
+    period = period_of(whole, names)
+    to_end = by_run_and_lead(
+        xr.Variable((), 0) if period.to_end is None else period.to_end, "m8[ns]"
+    )
     rest = [dim for dim in obj.dims if dim not in (member, run_dim, lead_dim, STATISTIC)]
     extra, location = split_space(obj, rest)
     axes = Axes(
         member, run_dim, lead_dim, extra, location,
-        issue_time, valid_time, lead_time, calendar, lead_assumed, names,
+        issue_time, valid_time, lead_time, calendar, lead_assumed, names, period, to_end,
     )  # fmt: skip
     _check_labels(axes)
     return axes
@@ -251,6 +270,15 @@ def observation_times(
             f"{dict(observations.sizes)}. Give them a coordinate of dates called 'time'."
         )
     return axes.run or axes.lead, axes.valid_time.ravel(), axes.calendar
+
+
+def period_ends(
+    observations: Labelled, names: TimeNames | None = None
+) -> tuple[str | None, np.ndarray, str]:
+    """`observation_times`, each moved to the end of the period that its value stands for."""
+    dim, times, calendar = observation_times(observations, names)
+    to_end = period_of(observations, names).to_end
+    return dim, times if to_end is None else times + to_end.values.astype("m8[ns]"), calendar
 
 
 def warn_of_assumed_lead(axes: Axes) -> None:

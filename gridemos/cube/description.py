@@ -8,6 +8,7 @@ import xarray as xr
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.metadata import Quantity, case_chunks, cases_of, quantity_of
 from gridemos.cube.cf.names import Labelled, is_vertical
+from gridemos.cube.time.periods import Period, period_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +19,7 @@ class Meaning:
     quantity: Quantity
     #: The scalar vertical coordinates, such as a height of 10 m, by name.
     level: dict[str, xr.Variable]
-    #: CF's statement of how a value summarises its period; empty where there is none.
-    cell_methods: str
+    period: Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +43,22 @@ class Description(Meaning):
         return self.cases.copy(deep=False, data=values.data)
 
 
-def meaning_of(array: Labelled) -> Meaning:
+def meaning_of(array: Labelled, period: Period | None = None) -> Meaning:
     """The meaning alone, for observations and other fields that need not have a forecast's axes."""
     level = {
         str(name): coord
         for name, coord in array.coords.variables.items()
         if not coord.ndim and is_vertical(array, str(name))
     }
-    return Meaning(quantity_of(array), level, str(array.attrs.get("cell_methods", "")))
+    return Meaning(quantity_of(array), level, period or period_of(array))
 
 
 def description_of(cube: Labelled | Description) -> Description:
     """Describe an ensemble, its statistics or a predictive Dataset. A description is kept."""
     if isinstance(cube, Description):
         return cube
-    meaning, axes = meaning_of(cube), find_axes(cube)
+    axes = find_axes(cube)
+    meaning = meaning_of(cube, axes.period)
     return Description(
         **vars(meaning),
         cases=cases_of(cube, axes, meaning.quantity),

@@ -10,20 +10,22 @@ from gridemos.cube.axes import (
     Axes,
     find_axes,
     observation_times,
+    period_ends,
     require_unique,
     warn_of_guessed_time,
 )
+from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import Labelled, coordinate, find_member, find_time_names
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible
-from gridemos.cube.description import Description, Meaning, description_of, meaning_of
+from gridemos.cube.comparability import check_observations
+from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical
 from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
-from gridemos.cube.time.periods import check_periods
 from gridemos.errors import Either, InputError, Option
 
 
@@ -41,15 +43,12 @@ def comparable_observations(observations: Labelled, like: Description) -> xr.Dat
     """The one observed variable, in the units of ``like`` and without impossible values."""
     observed = _one_variable(observations, like.quantity.name)
     meaning = meaning_of(observed)
-    _check_comparable(observed, meaning, like)
+    check_observations(observed, meaning, like)
     # Missing-value codes are exact only before a conversion, and a valid range needs units.
-    observed = convert(mask_implausible(observed, meaning.quantity), like.quantity.units)
+    observed = convert(
+        mask_implausible(observed, meaning.quantity), like.quantity.units, like.quantity.known
+    )
     return observed if meaning.quantity.units else mask_implausible(observed)
-
-
-def _check_comparable(observed: xr.DataArray, meaning: Meaning, like: Description) -> None:
-    """The one place where the meanings of observations and forecast meet."""
-    check_periods(observed, like.cases.assign_attrs(cell_methods=like.cell_methods))
 
 
 def align_with_cases(
@@ -63,7 +62,8 @@ def align_with_cases(
     """A field by valid time, or shaped like the forecast, on the cases and chunks of a cube.
 
     Also gives the runs × leads for which the field has a time step. With ``static``, a field
-    that has no time dimension holds for every run and lead.
+    that has no time dimension holds for every run and lead. Observations pair by the ends of their
+    periods, and other fields by their labels.
     """
     cases, axes, chunks = like.cases, like.axes, like.chunks
     if field.dtype.kind != "f":
@@ -76,7 +76,7 @@ def align_with_cases(
     overlap = np.all([rows >= 0 for rows in index], axis=0)
     if require_overlap and not overlap.any():
         raise InputError(
-            f"No overlap in time: the forecasts are valid {format_span(axes.valid_time)} and the "
+            f"No overlap in time: the forecasts are valid {format_span(axes.period_end)} and the "
             f"{what} cover {format_span(_valid_times(field))}, with no instant in common. Check "
             f"the periods, the time zone, the lead, and which time is the issue time."
         )
@@ -98,6 +98,7 @@ def align_with_cases(
 
 def _one_variable(observations: Labelled, name: str | None) -> xr.DataArray:
     if isinstance(observations, xr.Dataset):
+        observations = fold_bounds(observations)
         names = [name] if name in observations.data_vars else list(observations.data_vars)
         if len(names) != 1:
             raise InputError(
@@ -143,7 +144,8 @@ def time_dependence(field: xr.DataArray, axes: Axes) -> Literal["varying", "unda
 def _valid_times(field: xr.DataArray) -> np.ndarray:
     names = find_time_names(field)
     if names.valid:
-        return as_instants(field[names.valid])[0]
+        times = as_instants(field[names.valid])[0]
+        return period_ends(field, names)[1] if times.ndim < 2 else times
     axes = find_axes(field)
     return axes.valid_time if axes.timed else axes.issue_time
 
@@ -154,22 +156,25 @@ def _time_index(
     """The field's time dimensions, and along each the row for every run and lead."""
     names = find_time_names(field)
     lead_dims = set(coordinate(field, names.lead).dims) if names.lead else set()
+    by_end = what == OBSERVATIONS
+    wanted = axes.period_end if by_end else axes.valid_time
     valid_dims = set(coordinate(field, names.valid).dims) if names.valid else None
     if valid_dims == {axes.run} and axes.lead in field.dims and not (names.lead or names.issue):
         # A field on the forecast's own run and lead dimensions counts time as the forecast does.
         return (axes.run, axes.lead), _rows_by_shape(field, cases, axes, what)
     if axes.timed and valid_dims is not None and len(valid_dims) < 2 and lead_dims <= valid_dims:
         warn_of_guessed_time(axes.names)
-        dim, times, calendar = observation_times(field, names)
-        return (dim,), [_rows_by_valid_time(times, dim, calendar, axes, what)]
+        dim, times, calendar = (period_ends if by_end else observation_times)(field, names)
+        return (dim,), [_rows_by_time(times, dim, calendar, wanted, axes, what)]
 
     own = find_axes(field)
     if axes.timed and own.timed and not (own.run and own.lead):
-        dim = own.run or own.lead
-        return (dim,), [_rows_by_valid_time(own.valid_time.ravel(), dim, own.calendar, axes, what)]
+        dim, times = own.run or own.lead, own.period_end if by_end else own.valid_time
+        return (dim,), [_rows_by_time(times.ravel(), dim, own.calendar, wanted, axes, what)]
     if axes.timed and own.timed:
         check_calendars(own.calendar, axes, what)
-        columns = positions_in(own.leads, axes.leads)
+        leads = (own.end_leads, axes.end_leads) if by_end else (own.leads, axes.leads)
+        columns = positions_in(*leads)
         rows = [
             positions_in(own.issue_time[:, column], axes.issue_time[:, lead])
             for lead, column in enumerate(columns)
@@ -188,12 +193,12 @@ def check_calendars(calendar: str, axes: Axes, what: str) -> None:
         )
 
 
-def _rows_by_valid_time(
-    times: np.ndarray, dim: str | None, calendar: str, axes: Axes, what: str
+def _rows_by_time(
+    times: np.ndarray, dim: str | None, calendar: str, wanted: np.ndarray, axes: Axes, what: str
 ) -> np.ndarray:
     check_calendars(calendar, axes, what)
     require_unique(times, f"in the {what}", dim)
-    return positions_in(times, axes.valid_time)
+    return positions_in(times, wanted)
 
 
 def _rows_by_shape(

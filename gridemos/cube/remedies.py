@@ -9,6 +9,20 @@ SET_UNITS = Either(
     'Set attrs["units"]',
     ("Give ", Option("obs_units"), " for observations, or ", Option("units"), " for a forecast,"),
 )
+OVER_PERIOD = Either("over_period", Option("period"))
+DEACCUMULATE = Either(".emos.deaccumulate()", Option("deaccumulate"))
+
+
+def by_over_period(nanoseconds: int, method: str | None) -> Either:
+    """A call of ``over_period`` that gives this CF cell method."""
+    period = (
+        f"{nanoseconds / 3.6e12:g}h" if nanoseconds % 3.6e12 == 0 else f"{nanoseconds / 6e10:g}min"
+    )
+    how = method if method in ("mean", "sum") else "min" if method == "minimum" else "max"
+    return Either(
+        f".emos.over_period({period!r}, how={how!r})",
+        (Option("period", period), " ", Option("period_how", how)),
+    )
 
 
 def by_set_axes(**names: Any) -> Either:

@@ -130,7 +130,8 @@ def label_coefficients(
     result = xr.Dataset(
         coefficients | {GROUP: groups},
         labels.drop_vars([*unused, GROUP], errors="ignore").coords,
-        result_attrs("coefficients", spec, description.quantity, statistics.ensemble_size),
+        result_attrs("coefficients", spec, description.quantity, statistics.ensemble_size)
+        | description.period.to_attrs(),
     )
     return with_sources(finish(result, description.cases, description.axes), *inputs)
 

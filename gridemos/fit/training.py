@@ -73,7 +73,7 @@ def training_set(
         _warn_of_short_windows(description, spec, schedule)
     if not axes.timed or not overlap.any():
         return observed, {}
-    valid = axes.valid_time[overlap]
+    valid = axes.period_end[overlap]
     first, last = (str(np.datetime_as_string(time, "s")) for time in (valid.min(), valid.max()))
     return observed, {"training_start": first, "training_end": last}
 

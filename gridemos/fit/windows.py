@@ -68,7 +68,7 @@ def training_windows(
 ) -> RunWindows:
     """The window of every run of a cube at one lead, in calendar days."""
     issued = axes.issue_time[:, lead_index]
-    return rolling_windows(issued, issued, axes.leads[[lead_index]] + obs_delay, window)[0]
+    return rolling_windows(issued, issued, axes.end_leads[[lead_index]] + obs_delay, window)[0]
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedu
             )
         issued = np.zeros(issued.shape, "M8[ns]")
     fitted = issued.max(axis=0, keepdims=True) if spec.window is None else issued[targets]
-    return Schedule(rule, issued, fitted, axes.leads, targets)
+    return Schedule(rule, issued, fitted, axes.end_leads, targets)
 
 
 def select_runs(cases: xr.DataArray, axes: Axes, runs: Any) -> np.ndarray:

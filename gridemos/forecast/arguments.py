@@ -71,6 +71,7 @@ def as_thresholds(values: Values, cases: xr.DataArray) -> xr.DataArray:
     """Values of the forecast quantity, in its units."""
     quantity = quantity_of(cases)
     attrs = quantity.variable_attrs() | {"long_name": f"threshold of {quantity.label}"}
+    attrs.pop("cell_methods", None)
     return _with_coordinate(in_units_of(values, cases), cases, "threshold", attrs)
 
 

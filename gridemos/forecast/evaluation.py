@@ -41,6 +41,7 @@ def check_forecast(forecast: Forecast) -> None:
                 f"An ensemble needs members that are numbers, but this one holds "
                 f"{forecast.dtype} in the shape {dict(forecast.sizes)}."
             )
+        quantity_of(forecast).refuse_direction("summarised or scored")
     else:
         families_of(forecast)
 

@@ -15,7 +15,8 @@ from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.metadata import DRAWN_FROM, case_chunks, finish, quantity_of
 from gridemos.cube.cf.units import ratio
 from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
-from gridemos.cube.description import description_of
+from gridemos.cube.comparability import warn_if_different
+from gridemos.cube.description import description_of, meaning_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import format_duration, format_span
 from gridemos.errors import InputError
@@ -60,6 +61,7 @@ def _probability(forecast: Forecast, formula: str, values: Values, side: str) ->
         name=f"probability_of_{{}}_{side.replace(' ', '_')}_threshold",
         long_name=f"probability of {{}} {side} the threshold",
         units="1",
+        cell_methods=_methods_behind(cases),
     )
 
 
@@ -75,7 +77,16 @@ def pdf(prediction: xr.Dataset, x: Values) -> xr.DataArray:
         name="{}_density",
         long_name="probability density of {}",
         units=units and ratio("1", units),
+        cell_methods=_methods_behind(cases),
     )
+
+
+def _methods_behind(cases: xr.DataArray) -> str | None:
+    """The cell methods of the quantity, for a product that is not itself a value of it."""
+    methods = cases.attrs.get("cell_methods")
+    if not methods or methods.endswith(")"):
+        return methods
+    return f"{methods} (comment: of {cases.name or 'the forecast'})"
 
 
 def _density(log_density: np.ndarray) -> np.ndarray:
@@ -111,6 +122,7 @@ def std(forecast: Forecast) -> xr.DataArray:
         name="{}_standard_deviation",
         long_name="standard deviation of {}",
         units=cases.attrs.get("units"),
+        cell_methods=_methods_behind(cases),
     )
 
 
@@ -136,6 +148,7 @@ def _quantity(
         long_name=f"{what} of {{}}",
         units=cases.attrs.get("units"),
         standard_name=cases.attrs.get("standard_name"),
+        cell_methods=cases.attrs.get("cell_methods"),
     )
 
 
@@ -168,6 +181,7 @@ def sample(prediction: xr.Dataset, size: int, *, seed: int = 0) -> xr.DataArray:
         long_name="{}",
         units=cases.attrs.get("units"),
         standard_name=cases.attrs.get("standard_name"),
+        cell_methods=cases.attrs.get("cell_methods"),
         comment=f"independent draws from the predictive distribution, seed {seed}",
         **{DRAWN_FROM: prediction.attrs["model"]},
     )
@@ -178,6 +192,7 @@ def members(prediction: xr.Dataset, ensemble: xr.DataArray, *, seed: int = 0) ->
     families_of(prediction)
     require_ensemble(ensemble, "Ensemble copula coupling")
     checked_cases(ensemble)
+    warn_if_different(meaning_of(prediction), meaning_of(ensemble), "prediction")
     prediction, ensemble = _on_common_cases(prediction, ensemble)
     warn_of_implausible(ensemble, "members")
     member = member_dim(ensemble)

@@ -13,7 +13,6 @@ from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
 from gridemos.cube.pairing import check_calendars
 from gridemos.cube.remedies import by_set_axes
-from gridemos.cube.space.axis_matching import warn_of_other_level
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import nearest_locations, space_of
 from gridemos.cube.time.instants import DAY, format_duration, format_span, positions_in
@@ -31,11 +30,10 @@ def coefficients_for(
     description: Description, coefficients: xr.Dataset, names: list[str], spec: Specification
 ) -> dict[str, xr.Variable]:
     """The named variables on the dimensions of the cases."""
-    cases, axes = description.cases, description.axes
+    axes = description.axes
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[names[-1]])
     columns = _match_leads(fitted, axes, spec)
-    warn_of_other_level(coefficients, cases, "coefficients")
     if spec.window is None:
         rows = np.zeros((1, columns.size), np.intp)
         _check_training_period(coefficients, axes, spec)
@@ -136,7 +134,7 @@ def _check_training_period(coefficients: xr.Dataset, axes: Axes, spec: Specifica
     start, end = (
         np.datetime64(coefficients.attrs[key], "ns") for key in ("training_start", "training_end")
     )
-    seen = axes.valid_time <= end
+    seen = axes.period_end <= end
     early = axes.issue_time < end + spec.obs_delay
     if early.any():
         on = "these runs or later ones" if seen.any() else "observations not known at issue time"

@@ -9,14 +9,13 @@ from gridemos.cube.axes import STATISTIC, warn_of_guessed_time
 from gridemos.cube.cf.metadata import (
     finish,
     flag_attrs,
-    quantity_of,
     with_sources,
 )
 from gridemos.cube.cf.names import Labelled, with_declared_coords
 from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import largest_magnitude, mask_implausible, warn_of_implausible
-from gridemos.cube.description import description_of
-from gridemos.cube.time.periods import check_trained_period
+from gridemos.cube.comparability import check_trained_period, warn_if_different
+from gridemos.cube.description import description_of, meaning_of
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.coefficients import (
     SITE_BIAS,
@@ -46,8 +45,10 @@ def predict(
     """The predictive distribution of each case, from the newest coefficients that it may use."""
     spec = _specification_of(coefficients).with_fields(predictors)
     coefficients = with_declared_coords(coefficients)
-    check_trained_period(coefficients, forecast)
-    trained, given = quantity_of(coefficients), quantity_of(forecast)
+    fitted, meaning = meaning_of(coefficients), meaning_of(forecast)
+    check_trained_period(fitted.period, meaning.period)
+    warn_if_different(fitted, meaning, "coefficients")
+    trained, given = fitted.quantity, meaning.quantity
     if trained.units and given.units and not same_units(trained.units, given.units):
         warn(
             f"The forecast is in {given.units} and the coefficients were trained in "
@@ -56,9 +57,7 @@ def predict(
         # A missing-value code is only recognised in its own units.
         warn_of_implausible(forecast, "members")
         forecast = mask_implausible(forecast)
-    if len({trained.standard_name, given.standard_name} - {None}) > 1:
-        warn(f"Coefficients for {trained.standard_name} are applied to {given.standard_name}.")
-    forecast = convert(forecast, trained.units)
+    forecast = convert(forecast, trained.units, trained.known)
     description = description_of(forecast)
     warn_of_guessed_time(description.axes.names)
     statistics = reduce_ensemble(forecast, description, spec)

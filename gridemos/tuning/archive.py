@@ -157,8 +157,8 @@ def _as_prefix(date: Date, option: str) -> str:
 
 def runs_after(axes: Axes, selected: np.ndarray, obs_delay: np.timedelta64) -> np.ndarray:
     """The runs issued once every observation of the ``selected`` runs was known."""
-    last = axes.valid_time[selected].max()
-    return (axes.issue_time.min(axis=1) >= last + obs_delay) & (axes.valid_time.min(axis=1) > last)
+    last = axes.period_end[selected].max()
+    return (axes.issue_time.min(axis=1) >= last + obs_delay) & (axes.period_end.min(axis=1) > last)
 
 
 def are_apart(axes: Axes, first: np.ndarray, second: np.ndarray) -> bool:

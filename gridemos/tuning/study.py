@@ -153,7 +153,7 @@ def _periods(
     selected = runs_in(axes, selection, "selection")
     verified = runs_in(axes, verification, "verification")
     if selection is None and verification is not None:
-        earlier = axes.valid_time.max(axis=1) + delay < axes.issue_time[verified].min()
+        earlier = axes.period_end.max(axis=1) + delay < axes.issue_time[verified].min()
         return (earlier if (earlier & observed).any() else selected), verified
     days = np.unique(archive.dates[observed])
     if selection is None and days.size >= _DAYS_TO_SPLIT:

@@ -9,9 +9,9 @@ import xarray as xr
 from gridemos.cube.axes import member_dim
 from gridemos.cube.cf.metadata import case_chunks, finish, quantity_of
 from gridemos.cube.cf.valid_range import warn_of_implausible
-from gridemos.cube.description import Description, description_of
+from gridemos.cube.comparability import check_observations
+from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.remedies import SET_UNITS
-from gridemos.cube.time.periods import check_periods
 from gridemos.errors import InputError, Option, warn
 from gridemos.forecast.arguments import factor_and_offset
 from gridemos.forecast.evaluation import check_forecast
@@ -105,7 +105,9 @@ def common_cases(
         raise InputError(f"There are no cases to score: the sizes are {dict(observed.sizes)}.")
     for name, each in aligned.items():
         if each is not first and isinstance(observations, xr.DataArray):
-            check_periods(observations, forecasts[name])
+            check_observations(
+                observations, meaning_of(observations), description_of(forecasts[name])
+            )
     stated = {name for name, each in aligned.items() if quantity_of(each).units}
     if stated and len(stated) < len(aligned):
         warn(

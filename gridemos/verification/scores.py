@@ -12,7 +12,8 @@ from gridemos.core.distributions.empirical import in_precision_of
 from gridemos.cube.cf.metadata import case_chunks
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
-from gridemos.cube.description import Description, description_of
+from gridemos.cube.comparability import check_observations
+from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.pairing import pair
 from gridemos.errors import InputError
 from gridemos.forecast.arguments import (
@@ -57,9 +58,10 @@ def observed_for(forecast: Description, observations: Observations) -> xr.DataAr
             f"The forecast {dict(cases.sizes)} has no times, and the observations "
             f"{dict(observations.sizes)} have other dimensions. Give both the same names."
         )
+    check_observations(observations, meaning_of(observations), forecast)
     # Masked before converting too: a missing-value code is only recognised in its own units.
     observed = mask_implausible(observations)
-    return mask_implausible(convert(observed, cases.attrs.get("units")))
+    return mask_implausible(convert(observed, forecast.quantity.units, forecast.quantity.known))
 
 
 def _cases_and_observed(

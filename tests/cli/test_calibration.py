@@ -176,6 +176,18 @@ def test_a_period_applies_to_both_sides_and_must_match_in_predict(command):
     assert "Apply --period " in command("predict fc.nc --coefficients c.nc -o q.nc", status=1).err
 
 
+def test_running_totals_are_deaccumulated_and_summed(command):
+    cubes = synthetic_stations(stations=2, days=6, members=4, leads=[12, 24], gaps=False)
+    rain = {"standard_name": "precipitation_amount", "long_name": "synthetic rain", "units": "mm"}
+    steps, gauge = (cube.rename("tp").assign_attrs(rain) for cube in cubes)
+    write(steps.copy(data=steps.values.cumsum(axis=1) / 1000).assign_attrs(units="m"), "fc.nc")
+    write(gauge, "obs.nc")
+    command("verify fc.nc --obs obs.nc --deaccumulate --period 24h --period-how sum -o v.nc")
+    daily = (cube.emos.over_period("24h", how="sum") for cube in (steps, gauge))
+    expected = float(next(daily).emos.crps(next(daily)).mean()) / 1000
+    assert xr.load_dataset("v.nc").crps.item() == pytest.approx(expected, rel=1e-4)
+
+
 def test_updates_equal_a_hindcast_and_keep_the_settings(command, pair, stations):
     forecast, observed = stations
     for name, runs in {"first": slice(2), "past": slice(2, 39), "today": slice(39, 40)}.items():

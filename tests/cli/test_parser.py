@@ -12,7 +12,7 @@ from gridemos.cli import flags, main
 from gridemos.cli.parser import parse
 from gridemos.cli.usage import COMMANDS
 from gridemos.cube.space.interpolation import at_stations
-from gridemos.cube.time.periods import over_period
+from gridemos.cube.time.aggregation import over_period
 from gridemos.forecast import products
 from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.report.command_line import as_words
@@ -36,7 +36,7 @@ def test_flags_and_python_options_use_the_same_words():
     assert options(flags.MODEL) == set(DEFAULTS)
     assert options(flags.FORECAST_READING) == keywords(gridemos.open_forecast)
     assert options(flags.OBSERVATION_READING) == keywords(gridemos.open_observations)
-    assert options(flags.PERIOD) == keywords(over_period) | {"period"}
+    assert options(flags.PERIOD) == keywords(over_period) | {"period", "deaccumulate"}
     assert options(flags.INTERPOLATION) == keywords(at_stations)
     assert options(flags.SCORING) == keywords(verify)
     assert options(flags.SCORING, flags.COMPARING) == keywords(gridemos.compare)

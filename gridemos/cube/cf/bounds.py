@@ -14,6 +14,16 @@ def _bounds_name(coord: xr.Variable) -> str | None:
     return coord.attrs.get("bounds", coord.encoding.get("bounds"))
 
 
+def vertices_of(obj: xr.DataArray | xr.Dataset, coord: xr.Variable) -> list[xr.Variable]:
+    """The two ends of the cells of a coordinate of ``obj``, folded or not; none without bounds."""
+    name = _bounds_name(coord)
+    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    if name in held and len(extra := set(held[name].dims) - set(coord.dims)) == 1:
+        dim = extra.pop()
+        return [held[name].isel({dim: index}) for index in range(held[name].sizes[dim])]
+    return [held[key] for key in (f"{name}_0", f"{name}_1") if key in held]
+
+
 def fold_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """Replace each bounds variable by one plain coordinate a vertex."""
     for parent in list(dataset.coords):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,9 +11,11 @@ import xarray as xr
 
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.cf.bounds import fold_bounds, unfold_bounds
-from gridemos.cube.cf.names import Labelled, coordinate, find_member, main_variable
-from gridemos.cube.cf.units import convert, stated
-from gridemos.errors import InputError
+from gridemos.cube.cf.names import Labelled, coordinate, find_member, main_variable, stated_attr
+from gridemos.cube.cf.quantities import DIFFERENCE, Kind, Known
+from gridemos.cube.cf.units import conversion, convert, measure, recognise, says_speed, stated
+from gridemos.cube.remedies import SET_UNITS
+from gridemos.errors import InputError, Option, warn
 
 FORMAT_VERSION = 1
 #: In an encoding: the files that the data came from, which no writer may replace.
@@ -20,12 +23,34 @@ SOURCES = "gridemos_sources"
 #: The attribute that marks members drawn from a predictive distribution, and names its model.
 DRAWN_FROM = "emos_model"
 
-_CF_ATTRS = ("units", "standard_name", "long_name")
 _COMPONENT = re.compile(
     r"(east|north|west|south|up|down)ward|zonal|meridional|component|vertical velocity"
     r"|\b(\d*[uvw](\d+[mn]?)?|[uv](grd|wnd|wind|as|a|gust)\d*m?|[xy] wind)\b"
 )
-_DIFFERENCE = re.compile(r"\b(anomaly|anomalies|difference|tendency|change|bias|error|shear)\b")
+_CF_ATTRS = ("units", "standard_name", "long_name", "cell_methods")
+# The kind of a quantity whose names say nothing, by what its units measure, and whether that is
+# an assumption.
+_KIND_BY_MEASURE = {
+    "speed": (Kind.SPEED, False),
+    "temperature": (Kind.UNBOUNDED, False),
+    "pressure": (Kind.UNBOUNDED, False),
+    "angle": (Kind.DIRECTION, True),
+    "water_rate": (Kind.AMOUNT, True),
+}
+_KIND_BY_UNITS = {
+    None: (Kind.SPEED, True),
+    "mm": (Kind.AMOUNT, True),
+    "kg m-2": (Kind.AMOUNT, True),
+    "%": (Kind.FRACTION, True),
+    "okta": (Kind.FRACTION, False),
+}
+_KIND_IN_WORDS = {
+    Kind.UNBOUNDED: "a quantity without limits",
+    Kind.SPEED: "a speed, which cannot be negative",
+    Kind.AMOUNT: "an amount that is often zero, as rain is",
+    Kind.FRACTION: "a fraction between none and all, as cloud cover is",
+    Kind.DIRECTION: "a direction",
+}
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -38,6 +63,7 @@ class Quantity:
     units: str | None = None
     standard_name: str | None = None
     long_name: str | None = None
+    cell_methods: str | None = None
     #: The values are draws from a distribution, so a negative one can be real, as under a GEV.
     drawn: bool = False
 
@@ -55,6 +81,71 @@ class Quantity:
         """The quantity in words."""
         return self.long_name or (self.standard_name or self.name or "forecast").replace("_", " ")
 
+    @cached_property
+    def known(self) -> Known | None:
+        """Its row in the table of quantities."""
+        return recognise(self.name, self.standard_name, self.long_name, self.units)
+
+    @cached_property
+    def _kind(self) -> tuple[Kind, bool]:
+        if self.known:
+            return self.known.kind, False
+        if can_be_negative(self):
+            return Kind.UNBOUNDED, False
+        by_units = _KIND_BY_UNITS.get(stated(self.units), (Kind.UNBOUNDED, True))
+        return _KIND_BY_MEASURE.get(measure(self.units), by_units)
+
+    @property
+    def kind(self) -> Kind:
+        """What values it takes: by its names, or else by its units."""
+        return self._kind[0]
+
+    @property
+    def kind_assumed(self) -> bool:
+        """Whether neither names nor units settle the kind."""
+        return self._kind[1]
+
+    @property
+    def kind_in_words(self) -> str:
+        return _KIND_IN_WORDS[self.kind]
+
+    @property
+    def limits(self) -> tuple[float | None, float | None]:
+        """Its natural limits, in its units. None where it has none, or the units do not tell."""
+        if self.kind is Kind.FRACTION:
+            whole = conversion("1", self.units or "") if stated(self.units) else None
+            return 0.0, round(whole[0], 9) if whole else None
+        return (0.0 if self.kind in (Kind.SPEED, Kind.AMOUNT) else None), None
+
+    def refuse_direction(self, treated: str) -> None:
+        """Refuse to treat a direction as a number on a line. If only its units tell, warn."""
+        if self.kind is Kind.DIRECTION:
+            reason = (
+                f"cannot be {treated} as a plain number: 355 and 5 degrees would be 350 apart. "
+                "Use the eastward and northward components instead."
+            )
+            if not self.kind_assumed:
+                raise InputError(f"{self.label!r} is a direction, which {reason}")
+            warn(f"{self.label!r} is in {self.units}. If it is a direction, it {reason}")
+
+    def warn_of_assumed_kind(self) -> None:
+        """Say so, where a model is chosen by a kind that is not certain."""
+        units = f"in {self.units}" if stated(self.units) else "with no units"
+        if self.kind_assumed:
+            warn(
+                f"{self.label!r} {units} is no known quantity, so it was taken for "
+                f"{self.kind_in_words}. Give it a CF standard_name and units, or choose ",
+                Option("model", ...),
+                ".",
+            )
+        elif self.kind is Kind.FRACTION and self.limits[1] is None:
+            warn(
+                f"{self.label!r} {units} is a fraction whose upper limit could be 1, 8 or 100, so "
+                "none was assumed. ",
+                SET_UNITS,
+                " to say whether it is in 1, okta or %.",
+            )
+
 
 def quantity_of(obj: Labelled | Quantity) -> Quantity:
     """The quantity of an ensemble, or of a Dataset of coefficients or predictive parameters."""
@@ -62,14 +153,10 @@ def quantity_of(obj: Labelled | Quantity) -> Quantity:
 
 
 def _read_quantity(obj: Labelled) -> Quantity:
-    if isinstance(obj, xr.Dataset):
-        given = [obj.attrs.get(f"forecast_{key}") for key in ("name", *_CF_ATTRS)]
-    else:
-        given = [obj.name, *map(obj.attrs.get, _CF_ATTRS)]
-    name, units, standard_name, long_name = (
-        None if value in (None, "", "unknown") else str(value) for value in given
+    name, units, standard_name, long_name, cell_methods = (
+        stated_attr(obj, key) for key in ("name", *_CF_ATTRS)
     )
-    return Quantity(name, units, standard_name, long_name, drawn=DRAWN_FROM in obj.attrs)
+    return Quantity(name, units, standard_name, long_name, cell_methods, DRAWN_FROM in obj.attrs)
 
 
 def describing_words(obj: Labelled | Quantity) -> str:
@@ -81,24 +168,25 @@ def describing_words(obj: Labelled | Quantity) -> str:
 
 def is_difference(obj: Labelled | Quantity) -> bool:
     """Whether the quantity is an anomaly, a tendency or the like, whose range is not the usual."""
-    return bool(_DIFFERENCE.search(describing_words(obj)))
+    return bool(re.fullmatch(DIFFERENCE, describing_words(obj)))
 
 
 def can_be_negative(obj: Labelled | Quantity) -> bool:
     """Whether units or names show that the quantity has a sign, as degC and wind components do."""
     quantity = quantity_of(obj)
     units, words = stated(quantity.units), describing_words(quantity)
-    if units in ("degC", "degF") or is_difference(quantity):
+    if (units or "").endswith(("degC", "degF")) or is_difference(quantity):
         return True
-    # A speed worked out from components often keeps the name of one of them.
-    says_speed = "speed" in words and "component" not in words
-    return bool(_COMPONENT.search(words)) and not says_speed
+    if quantity.known and quantity.known.kind in (Kind.AMOUNT, Kind.FRACTION):
+        return False
+    return bool(_COMPONENT.search(words)) and not says_speed(words)
 
 
 def in_units_of(values: Any, like: Labelled | Quantity) -> Any:
     """A DataArray that states units, converted to those of ``like``. Anything else as it is."""
     if isinstance(values, xr.DataArray) and stated(values.attrs.get("units")):
-        return convert(values, quantity_of(like).units)
+        quantity = quantity_of(like)
+        return convert(values, quantity.units, quantity.known)
     return values
 
 

@@ -73,6 +73,15 @@ def coordinate(obj: Labelled, name: object) -> xr.Variable:
     return obj.coords.variables[name]
 
 
+def stated_attr(obj: Labelled, key: str) -> str | None:
+    """The name or an attribute of the quantity. A result has its forecast's, as forecast_*."""
+    if isinstance(obj, xr.Dataset):
+        value = obj.attrs.get(f"forecast_{key}")
+    else:
+        value = obj.name if key == "name" else obj.attrs.get(key)
+    return None if value in (None, "", "unknown") else str(value)
+
+
 def _coords_where(obj: Labelled, test: Callable[[dict], bool]) -> list[str]:
     return [str(name) for name, coord in obj.coords.variables.items() if test(coord.attrs)]
 

@@ -172,6 +172,8 @@ def _physical_range(quantity: Quantity) -> _Range | None:
         if _WIND.search(words) and not _NOT_A_SPEED.search(words):
             return lowest * _FASTEST_IN_ANY_UNIT, _FASTEST_IN_ANY_UNIT
         return None
+    if units == "okta":
+        return None if quantity.drawn else (0.0, 8.0)  # 9 is the code for an obscured sky
     ranges = {"m s-1": (lowest * _FASTEST, _FASTEST)} if is_speed(units) else {}
     if not (is_difference(quantity) or _UNUSUAL.search(words)):
         ranges |= {"K": _TEMPERATURES, "Pa": _PRESSURES}

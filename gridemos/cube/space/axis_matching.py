@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridemos.cube.cf.names import Labelled, is_vertical
+from gridemos.cube.cf.names import Labelled
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import (
@@ -261,13 +261,6 @@ def match_extra(source: Labelled, own: Dims, like: Labelled, dims: Dims, what: s
             )
     matches = [_match_levels(source, a, like, b, what) for a, b in pairs]
     return matches + [Match(dim, None, FIRST) for dim in spare]
-
-
-def warn_of_other_level(source: Labelled, like: Labelled, what: str) -> None:
-    """Say so where each side is at one level, such as a height, and the two differ."""
-    for name in map(str, source.coords):
-        if is_scalar(source, name) and is_scalar(like, name) and is_vertical(like, name):
-            _match_levels(source, name, like, name, what)
 
 
 def _same_kind(source: Labelled, own: str, like: Labelled, name: Hashable) -> bool:

@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.metadata import grid_mapping_of
+from gridemos.cube.cf.metadata import grid_mapping_of, quantity_of
 from gridemos.cube.cf.names import Labelled, find_latitude, find_longitude
+from gridemos.cube.cf.quantities import Kind
+from gridemos.cube.cf.units import conversion
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
@@ -199,6 +201,14 @@ def _weighted_sum(
     points = _gather(data.astype(dtype, copy=False), indices, axis=len(others))
     # A code such as -999 times a small weight would look like a real value, so mask first.
     points = mask_implausible(xr.DataArray(points, attrs=forecast.attrs).rename(forecast.name)).data
+    quantity = quantity_of(forecast)
+    if quantity.kind_assumed and weights.shape[-1] > 1:
+        quantity.refuse_direction("interpolated")
+    elif quantity.kind is Kind.DIRECTION and weights.shape[-1] > 1:
+        # The direction of the weighted mean of unit vectors: midway between 350 and 10 lies 0.
+        turn = (conversion("degree", quantity.units or "degree") or (1.0, 0.0))[0] * 360
+        mean = (np.exp(2j * np.pi / turn * points.astype("f8")) * weights).sum(axis=-1)
+        return (np.round(np.angle(mean) / (2 * np.pi), 12) % 1 * turn).astype(dtype)
     return (points * weights).sum(axis=-1).astype(dtype)
 
 

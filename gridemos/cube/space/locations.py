@@ -52,9 +52,8 @@ def match_locations(
     Unmatched stations and levels are NaN, or ``fill[name]``. A dimension that ``source`` lacks is
     left out for the caller to broadcast; only observations must say where they were made.
     """
-    cube, axes = (
-        (like.cases, like.axes) if isinstance(like, Description) else (like, find_axes(like))
-    )
+    cube = like.cases if isinstance(like, Description) else like
+    axes: Axes = like.axes if isinstance(like, Description) else find_axes(like)
     matches = _matches(source, cube, axes, what)
     return _rearrange(source, cube, matches, (*axes.extra, *axes.location), fill or {})
 

@@ -1,0 +1,219 @@
+"""Different quantities, levels and periods never meet in silence."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gridemos
+from gridemos.cube.cf.bounds import unfold_bounds
+from gridemos.cube.pairing import pair
+from gridemos.cube.time.periods import time_method
+from gridemos.datasets import synthetic_stations
+from gridemos.errors import GridemosWarning, InputError
+from tests.cube.time.ranges import HOUR, LEAD, RUN, with_bounds
+from tests.support import no_compute
+
+DAY = 24 * HOUR
+HEIGHT = {"standard_name": "height", "units": "m"}
+
+
+@pytest.fixture(scope="module")
+def cubes():
+    return synthetic_stations(stations=2, days=30, members=4, gaps=False)
+
+
+def named(array, name, **attrs):
+    return array.drop_attrs(deep=False).rename(name).assign_attrs({"units": "m s-1"} | attrs)
+
+
+def at_height(array, value, name="height", **attrs):
+    return array.assign_coords({name: ((), value, attrs or HEIGHT)})
+
+
+def daily(array, label=1.0, hours=24, method="maximum"):
+    name = LEAD if LEAD in array.dims else "time"
+    ends = array[name].values
+    array = array.assign_attrs(cell_methods=f"time: {method}")
+    return with_bounds(array, name, ends - hours * HOUR, ends, label)
+
+
+CHANGES = {
+    "wind_speed_of_gust": lambda a: named(a, "x", standard_name="wind_speed_of_gust"),
+    "fg10": lambda a: named(a, "fg10"),
+    "eastward wind": lambda a: named(a, "x", long_name="10 metre U wind component"),
+    "100 m": lambda a: named(a, "si100"),
+    "80 m": lambda a: at_height(a, 80.0, "heightAboveGround", units="m"),
+    "850 hPa": lambda a: at_height(a, 85000.0, "plev", units="Pa"),
+}
+
+
+@pytest.mark.parametrize("said", CHANGES)
+def test_another_quantity_or_level_is_named_wherever_two_arrays_meet(cubes, said):
+    forecast, observations = cubes
+    change, both = CHANGES[said], rf"(?=.*{said})(?=.*(wind_speed\b|10 m))"
+    with pytest.warns(GridemosWarning, match=both), no_compute():
+        pair(change(observations).chunk(), forecast.chunk())
+    coefficients = forecast.emos.fit(observations, window=10)
+    with pytest.warns(GridemosWarning, match=both):
+        change(forecast).emos.predict(coefficients)
+    prediction = forecast.emos.predict(coefficients)
+    with pytest.warns(GridemosWarning, match=both):
+        prediction.emos.members(change(forecast))
+
+
+def test_other_names_for_the_same_thing_are_quiet(cubes):
+    forecast, observations = cubes
+    for name in ("FF", "si10", "sknt", "value", "wind", None):
+        pair(named(observations, name), forecast)
+    pair(at_height(observations, 1000, standard_name="height", units="cm"), forecast)
+    pair(
+        at_height(observations, 345.0, "altitude", units="m"),
+        at_height(forecast, 3.0, "altitude", units="m"),
+    )
+    air = {"units": "K", "standard_name": "air_temperature"}
+    pair(at_height(named(observations, "T", **air), 1.5), named(forecast, "t2m", units="K"))
+    rain = named(forecast, "x", standard_name="precipitation_amount", units="kg m-2")
+    gauge = named(
+        observations, "y", standard_name="lwe_thickness_of_precipitation_amount", units="mm"
+    )
+    np.testing.assert_array_equal(pair(gauge, rain), pair(observations, forecast))
+
+
+def test_a_rate_without_units_is_not_taken_for_an_amount(cubes):
+    forecast, observations = (each.drop_attrs(deep=False) for each in cubes)
+    with pytest.warns(GridemosWarning, match="amount.*rate"):
+        pair(observations.rename("prate"), forecast.rename("tp"))
+
+
+def test_directions_are_refused_but_interpolated_on_the_circle(cubes):
+    forecast, observations = (named(each, "wdir10", units="degrees") for each in cubes)
+    for verb in ("crps", "verify", "fit", "calibrate"):
+        with pytest.raises(InputError, match="direction"):
+            getattr(forecast.chunk().emos, verb)(observations)
+    for call in (forecast.emos.mean, lambda: forecast.emos.over_period("48h", how="mean")):
+        with pytest.raises(InputError, match="direction"):
+            call()
+    with pytest.warns(GridemosWarning, match="If it is a direction"):
+        pair(observations.rename("x"), forecast.rename("x"))
+
+    coords = {"latitude": [50.0, 51.0], "longitude": [0.0, 1.0]}
+    grid = xr.DataArray([[350.0, 10.0]] * 2, coords, name="wdir", attrs={"units": "degree"})
+    places = {"latitude": ("station", [50.5] * 3), "longitude": ("station", [0.0, 0.5, 1.0])}
+    for each in (grid, grid.chunk(1)):
+        found = each.emos.at_stations(xr.Dataset(coords=places))
+        np.testing.assert_allclose(found, [350, 0, 10], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "method"),
+    [
+        ("area: mean", None),
+        ("time: area: mean", "mean"),
+        ("time: mean (interval: 10 minutes) valid_time: max", "maximum"),
+        ("step: sum (comment: time: point) height: mean", "sum"),
+    ],
+)
+def test_cell_methods(text, method):
+    assert time_method(text) == method
+
+
+@pytest.mark.parametrize("forecast_label", [0, 0.5, 1])
+@pytest.mark.parametrize("observed_label", [0, 0.5, 1])
+def test_the_place_of_the_labels_changes_neither_pairs_nor_training(
+    cubes, forecast_label, observed_label
+):
+    forecast, observations = cubes
+    options = {"window": 10, "obs_delay": "6h"}
+    expected = forecast.emos.calibrate(observations, **options)
+    own, observed = daily(forecast, forecast_label), daily(observations, observed_label)
+    prediction = own.emos.calibrate(observed, **options)
+    np.testing.assert_array_equal(prediction.tn_location, expected.tn_location)
+    np.testing.assert_array_equal(prediction.emos.crps(observed), expected.emos.crps(observations))
+    assert (prediction[LEAD] == own[LEAD]).all()
+
+
+def test_bounds_in_a_dataset_in_numbers_and_on_valid_times(cubes):
+    forecast, observations = cubes
+    expected = pair(observations, forecast).values
+    dataset = unfold_bounds(daily(observations, 0).to_dataset()).reset_coords("edges")
+    hours = forecast[LEAD].values / HOUR
+    numeric = with_bounds(daily(forecast), LEAD, hours - 24, hours, 0.5)
+    numeric[LEAD].attrs["units"] = "hours"
+    np.testing.assert_array_equal(pair(dataset, numeric), expected)
+
+    valid = forecast[RUN] + forecast[LEAD]
+    dated = forecast.assign_coords(time=valid).assign_attrs(cell_methods="time: maximum")
+    dated = with_bounds(dated, "time", valid.values - DAY, valid.values)
+    np.testing.assert_array_equal(pair(dataset, dated), expected)
+    coefficients = dated[:10].emos.fit(dataset, window=None)
+    with pytest.warns(GridemosWarning, match="over 6h.*over 24h"):
+        daily(forecast, hours=6)[15:16].emos.predict(coefficients)
+
+    with pytest.warns(GridemosWarning, match="named but not there"):
+        pair(dataset.wind_speed, dated)
+
+
+def test_bounds_around_an_instant_move_nothing(cubes):
+    forecast, observations = cubes
+    times, expected = observations.time.values, pair(observations, forecast)
+    for attrs in ({}, {"cell_methods": "time: point"}, {"cell_methods": "time: mean"}):
+        array = with_bounds(observations, "time", times - HOUR // 12, times + HOUR // 12, 0.5)
+        np.testing.assert_array_equal(pair(array.assign_attrs(attrs), forecast), expected)
+    ten_minutes = daily(observations, hours=1 / 6, method="mean")
+    pair(ten_minutes, forecast.assign_attrs(cell_methods="time: point"))
+
+
+def test_times_that_were_shifted_without_their_bounds(cubes):
+    forecast, observations = cubes
+    observed = daily(observations)
+    shifted = observed.assign_coords(time=observed.time.copy(data=observed.time.values + DAY))
+    with pytest.warns(GridemosWarning, match="do not enclose"):
+        paired = pair(shifted, daily(forecast))
+    np.testing.assert_array_equal(paired[1:], pair(observations, forecast)[:-1])
+
+
+def test_other_periods_and_methods_are_named(cubes):
+    forecast, observations = cubes
+    peak = forecast.assign_attrs(cell_methods="time: maximum")
+    for own, observed, said in [
+        (daily(forecast), daily(observations, hours=1), "over 24h.*over 1h"),
+        (daily(forecast), daily(observations, method="mean"), "maximum.*mean"),
+        (peak, observations.assign_attrs(cell_methods="time: mean"), "maximum.*mean"),
+        (peak, observations, "maximum.*plain values"),
+        (daily(forecast), observations, "taken to be such"),
+        (forecast, daily(observations), "taken to be such"),
+    ]:
+        with pytest.warns(GridemosWarning, match=said), no_compute():
+            pair(observed.chunk(), own.chunk())
+    with pytest.raises(InputError, match=r"sum over 24h.*sum over 6h"):
+        pair(daily(observations, hours=6, method="sum"), daily(forecast, method="sum"))
+
+    leads = forecast[LEAD].values
+    since_start = with_bounds(daily(forecast, method="sum"), LEAD, 0 * leads, leads)
+    with pytest.warns(GridemosWarning, match="deaccumulate"):
+        pair(daily(observations, method="sum"), since_start)
+
+    instants = forecast.assign_attrs(cell_methods="time: point").emos.fit(observations, window=10)
+    with pytest.warns(GridemosWarning, match="maximum.*instants"):
+        peak.emos.predict(instants)
+
+
+def test_products_keep_cell_methods_and_bounds(cubes, tmp_path):
+    forecast, observations = map(daily, cubes)
+    gridemos.write(forecast.emos.calibrate(observations, window=10), tmp_path / "p.nc")
+    emos = gridemos.open_result(tmp_path / "p.nc").emos
+    values = [
+        emos.median(),
+        emos.mean(),
+        emos.quantile(0.9),
+        emos.members(forecast),
+        emos.sample(2),
+    ]
+    for product in values:
+        assert product.attrs["cell_methods"] == "time: maximum"
+    chance = emos.exceedance(5)
+    assert chance.attrs["cell_methods"] == "time: maximum (comment: of wind_speed)"
+    assert "cell_methods" not in chance.threshold.attrs
+    for product in (*values, chance):
+        bounds = unfold_bounds(product.to_dataset()).edges / HOUR
+        assert bounds.values.tolist() == [[0, 24], [24, 48]]
