@@ -25,6 +25,8 @@ class Family:
     default_score: Literal["crps", "log"] = "crps"
     #: Where the model is fitted to transformed values, the distribution of those.
     trained: Distribution | None = None
+    #: What the values are raised to for the fit. The parameters are those of the raised values.
+    power: float = 1.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -41,6 +43,7 @@ class Family:
     def training_score(self, score: str, observed: Floats, *links: Floats) -> Floats:
         """The CRPS or log score of each case. It is infinite where the links leave their domain."""
         parameters, moved = self.links.parameters(*links)
+        observed = self.training_distribution.within_limits(observed)
         if score == "crps":
             return np.where(moved, np.inf, self.training_distribution.crps(observed, *parameters))
         return np.where(moved, np.inf, -self.training_distribution.log_pdf(observed, *parameters))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.core.registry import FAMILIES
 from gridemos.cube.cf.metadata import can_be_negative, quantity_of
 from gridemos.cube.cf.units import is_speed
 from gridemos.errors import Either, InputError, Message, Option
@@ -49,11 +48,11 @@ def model_label(model: str) -> str:
 
 
 def suitable_models(forecast: xr.DataArray) -> tuple[str, ...]:
-    """The paper's five models for a speed, and otherwise the families that allow any sign."""
+    """The paper's five models for a speed, and otherwise the normal model."""
     units = quantity_of(forecast).units
     if not can_be_negative(forecast) and (units is None or is_speed(units)):
         return PAPER_MODELS
-    return tuple(name for name, family in FAMILIES.items() if not family.for_nonnegative)
+    return ("normal",)
 
 
 def default_windows(days: int) -> list[int]:

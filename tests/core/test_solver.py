@@ -144,7 +144,7 @@ def test_a_change_of_units_scales_the_fit(name, score, factor):
     np.testing.assert_allclose(found, plain.coefficients, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["tn", "ln", "gev", "normal", "tgev"])
 @pytest.mark.parametrize("offset", [273.15, 1e5])
 def test_data_far_from_zero(name, offset):
     observed, table = synthetic_cases(60, 20)

@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import expit
 
+from gridemos.core.distributions import quadrature
 from gridemos.core.distributions.elementwise import Floats, Formula, elementwise
 
 _NOT_GIVEN = cast(Formula, None)
 
-# The tanh-sinh rule on (0, 1). Its nodes crowd at both ends, where a quantile can be unbounded.
-_STEPS = np.linspace(-3.1, 3.1, 41)[:, None]
-_NODES = expit(np.pi * np.sinh(_STEPS))
-_WEIGHTS = np.cosh(_STEPS) * _NODES * _NODES[::-1]
-_WEIGHTS /= _WEIGHTS.sum()
+# An observation within this share of a limit is on it. Single precision and units round it off.
+_AT_LIMIT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,8 @@ class Parameter:
     long_name: str
     has_units: bool
     positive: bool = False
+    #: It lies between 0 and 1.
+    share: bool = False
 
 
 LOCATION = Parameter("location", "location", has_units=True)
@@ -48,73 +47,65 @@ class Distribution:
     quantile: Formula  # (probability, *parameters)
 
     exceedance: Formula = _NOT_GIVEN  # (x, *parameters), exact in the far upper tail
+    log_cdf: Formula = _NOT_GIVEN  # (x, *parameters), for a point mass too small to be a number
+    log_exceedance: Formula = _NOT_GIVEN  # (x, *parameters), likewise
     mean: Formula = _NOT_GIVEN  # (*parameters)
     std: Formula = _NOT_GIVEN  # (*parameters)
     crps: Formula = _NOT_GIVEN  # (observed, *parameters)
     twcrps: Formula = _NOT_GIVEN  # (observed, threshold, *parameters)
+    #: ``(x, *parameters) ->`` E max(X − x, 0). It spares a censored mean the quadrature.
+    excess: Formula | None = None
 
     #: ``(observed, *parameters) ->`` an object with one method for each question of `assess`, and
     #: the mask ``unsuited`` of the cases that it leaves to the formulas. It only saves time.
     shared_terms: Callable[..., Any] | None = None
     #: Where the distribution is censored: the probability beyond a limit sits on it.
     limits: tuple[float, float] = (-math.inf, math.inf)
+    #: No probability lies below this value, whatever the parameters.
+    lowest: float = -math.inf
+    #: The two parts of a mixture. It is censored and transformed part by part.
+    components: tuple["Distribution", ...] = ()
 
     def __post_init__(self) -> None:
         for name, formula in _DERIVED.items():
             if getattr(self, name) is _NOT_GIVEN:
                 object.__setattr__(self, name, elementwise(partial(formula, self)))
 
+    def scored_by_quadrature(self) -> "Distribution":
+        """The same distribution, with scores that are integrated from its own CDF."""
+        return replace(self, crps=_NOT_GIVEN, twcrps=_NOT_GIVEN)
 
-def _over_levels(
-    distribution: Distribution,
-    integrand: Callable[[Floats, Floats], Floats],
-    low: Floats | float,
-    high: Floats | float,
-    parameters: tuple[Floats, ...],
-) -> Floats:
-    """∫ integrand(p, q(p)) dp from ``low`` to ``high``, where q is the quantile function."""
-    levels = np.clip(low + (high - low) * _NODES, 1e-300, np.nextafter(1, 0))
-    values = _WEIGHTS * integrand(levels, distribution.quantile(levels, *parameters))
-    # Row by row, for NumPy adds up a single case in another order than many.
-    return (high - low) * sum(values, np.zeros(()))
+    def within_limits(self, observed: Floats) -> Floats:
+        """Observations as the model sees them: one at or beyond a limit is exactly on it."""
+        for side, limit in zip((-1, 1), self.limits, strict=True):
+            if math.isfinite(limit):
+                reached = side * (observed - limit) >= -_AT_LIMIT * abs(limit)
+                observed = np.where(reached, np.float64(limit), observed)
+        return observed
 
 
 def _exceedance(distribution: Distribution, x: Floats, *parameters: Floats) -> Floats:
     return 1 - distribution.cdf(x, *parameters)
 
 
-def _mean(distribution: Distribution, *parameters: Floats) -> Floats:
-    return _over_levels(distribution, lambda _, q: q, 0.0, 1.0, parameters)
+def _log_cdf(distribution: Distribution, x: Floats, *parameters: Floats) -> Floats:
+    return np.log(distribution.cdf(x, *parameters))
 
 
-def _std(distribution: Distribution, *parameters: Floats) -> Floats:
-    mean = distribution.mean(*parameters)
-    return np.sqrt(_over_levels(distribution, lambda _, q: (q - mean) ** 2, 0.0, 1.0, parameters))
+def _log_exceedance(distribution: Distribution, x: Floats, *parameters: Floats) -> Floats:
+    return np.log(distribution.exceedance(x, *parameters))
 
 
 def _crps(distribution: Distribution, observed: Floats, *parameters: Floats) -> Floats:
     return distribution.twcrps(observed, -np.inf, *parameters)
 
 
-def _twcrps(
-    distribution: Distribution, observed: Floats, threshold: Floats, *parameters: Floats
-) -> Floats:
-    """The CRPS of max(X, t) at y = max(observed, t), as twice the integral of the quantile score:
-
-    (y − t) F(t)² + 2 ∫ p (y − q) dp from F(t) to F(y) + 2 ∫ (1 − p) (q − y) dp from F(y) to 1.
-    """
-    y = np.maximum(observed, threshold)
-    at_threshold, at_y = (distribution.cdf(x, *parameters) for x in (threshold, y))
-    below = _over_levels(distribution, lambda p, q: p * (y - q), at_threshold, at_y, parameters)
-    above = _over_levels(distribution, lambda p, q: (1 - p) * (q - y), at_y, 1.0, parameters)
-    score = np.where(at_threshold > 0, (y - threshold) * at_threshold**2, 0) + 2 * (below + above)
-    return np.where(np.isinf(y), np.where(threshold == np.inf, 0, np.inf), np.maximum(score, 0))
-
-
 _DERIVED: dict[str, Formula] = {
     "exceedance": _exceedance,
-    "mean": _mean,
-    "std": _std,
+    "log_cdf": _log_cdf,
+    "log_exceedance": _log_exceedance,
+    "mean": quadrature.mean,
+    "std": quadrature.std,
     "crps": _crps,
-    "twcrps": _twcrps,
+    "twcrps": quadrature.twcrps,
 }

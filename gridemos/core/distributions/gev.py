@@ -7,7 +7,7 @@ upper tail, the opposite of SciPy's sign. Below, t = (1 + ξ (x − location) / 
 import math
 
 import numpy as np
-from scipy.special import gamma
+from scipy.special import gamma, gammainc
 
 from gridemos.core.distributions import gev_integrals
 from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution, Parameter
@@ -17,6 +17,8 @@ from gridemos.core.links import Linked, Links, Shape, positive_scale
 
 # Nearer to zero than this, the closed forms of the moments cancel.
 _SMALL_SHAPE = 0.01
+# `excess` takes a smaller shape as this one, which costs it as much as the cancelling: 1e-8.
+_LEAST_SHAPE = 1e-8
 
 
 def to_parameters(centre: Floats, spread: Floats, shape: Floats) -> Linked:
@@ -40,6 +42,12 @@ def cdf(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
 def exceedance(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
     """1 − exp(−t)."""
     return -np.expm1(-np.exp(gev_integrals.log_count(x - location, scale, shape)))
+
+
+@elementwise
+def log_cdf(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """−t."""
+    return -np.exp(gev_integrals.log_count(x - location, scale, shape))
 
 
 @elementwise
@@ -75,6 +83,20 @@ def std(location: Floats, scale: Floats, shape: Floats) -> Floats:
 
 
 @elementwise
+def excess(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """∫ (1 − F) from x up, and ∞ for ξ ≥ 1.
+
+    It is scale (γ(1 − ξ, t) − S) / ξ − (x − location) S, with S = 1 − F(x) and the lower
+    incomplete gamma function γ.
+    """
+    shape = np.where(np.abs(shape) < _LEAST_SHAPE, _LEAST_SHAPE, shape)
+    t = np.exp(gev_integrals.log_count(x - location, scale, shape))
+    tail = -np.expm1(-t)
+    area = scale * (gamma(1 - shape) * gammainc(1 - shape, t) - tail) / shape
+    return np.where(shape < 1, np.fmax(area - (x - location) * tail, 0), np.inf)
+
+
+@elementwise
 def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
     """The CRPS of Friederichs and Thorarinsdottir (2012), summed as `gev_integrals` describes."""
     start = np.full_like(scale, -np.inf)
@@ -105,8 +127,10 @@ DISTRIBUTION = Distribution(
     log_pdf=log_pdf,
     quantile=quantile,
     exceedance=exceedance,
+    log_cdf=log_cdf,
     mean=mean,
     std=std,
+    excess=excess,
     crps=crps,
     twcrps=twcrps,
 )

@@ -4,7 +4,7 @@ location = a + Σ b m and scale² = c + d S². Below, z = (x − location) / sca
 """
 
 import numpy as np
-from scipy.special import erf, ndtr, ndtri
+from scipy.special import erf, log_ndtr, ndtr, ndtri
 
 from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution
 from gridemos.core.distributions.elementwise import Floats, elementwise
@@ -32,6 +32,18 @@ def exceedance(x: Floats, location: Floats, scale: Floats) -> Floats:
 
 
 @elementwise
+def log_cdf(x: Floats, location: Floats, scale: Floats) -> Floats:
+    """log Φ(z)."""
+    return log_ndtr((x - location) / scale)
+
+
+@elementwise
+def log_exceedance(x: Floats, location: Floats, scale: Floats) -> Floats:
+    """log Φ(−z)."""
+    return log_ndtr((location - x) / scale)
+
+
+@elementwise
 def log_pdf(x: Floats, location: Floats, scale: Floats) -> Floats:
     """log(φ(z) / scale)."""
     return -0.5 * ((x - location) / scale) ** 2 - LOG_ROOT_2PI - np.log(scale)
@@ -56,6 +68,13 @@ def std(location: Floats, scale: Floats) -> Floats:
 
 
 @elementwise
+def excess(x: Floats, location: Floats, scale: Floats) -> Floats:
+    """∫ Φ(−z) from x up, which is scale (φ(z) − z Φ(−z))."""
+    z = (x - location) / scale
+    return np.fmax(scale * density(z) - (x - location) * ndtr(-z), 0)
+
+
+@elementwise
 def crps(observed: Floats, location: Floats, scale: Floats) -> Floats:
     """scale (z (2 Φ(z) − 1) + 2 φ(z) − 1 / √π), from Gneiting et al. (2005)."""
     error = observed - location
@@ -75,8 +94,11 @@ DISTRIBUTION = Distribution(
     log_pdf=log_pdf,
     quantile=quantile,
     exceedance=exceedance,
+    log_cdf=log_cdf,
+    log_exceedance=log_exceedance,
     mean=mean,
     std=std,
+    excess=excess,
     crps=crps,
     twcrps=twcrps,
 )

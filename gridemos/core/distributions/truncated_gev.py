@@ -153,6 +153,7 @@ DISTRIBUTION = Distribution(
     std=std,
     crps=crps,
     twcrps=twcrps,
+    lowest=0.0,
 )
 FAMILY = Family(
     "tgev",

@@ -211,6 +211,7 @@ DISTRIBUTION = Distribution(
     crps=crps,
     twcrps=twcrps,
     shared_terms=_SharedTerms,
+    lowest=0.0,
 )
 FAMILY = Family(
     "tn", "truncated normal", DISTRIBUTION, Links(location_and_variance), for_nonnegative=True
