@@ -1,4 +1,4 @@
-"""Synthetic wind ensembles with the faults of real ones, for examples, tests and benchmarks."""
+"""Synthetic ensembles with the faults of real ones, for examples, tests and benchmarks."""
 
 import functools
 import math
@@ -19,11 +19,13 @@ _HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
 _RUN_DIMS = ("forecast_reference_time", "forecast_period", "realization")
 _TILE = 512
 _CALM = 0.7  # m/s, below which an anemometer stalls
+_TRACE = 0.1  # mm, the least that a rain gauge records
 _Pair = tuple[xr.DataArray, xr.DataArray]
 
 
 def synthetic_stations(
     *,
+    quantity: str = "wind",
     stations: int = 12,
     days: int = 120,
     members: int = 11,
@@ -33,13 +35,17 @@ def synthetic_stations(
     gaps: bool = True,
     seed: int = 0,
 ) -> _Pair:
-    """Make a synthetic 10 m wind ensemble at stations, and its observations.
+    """Make a synthetic ensemble at stations, and its observations.
 
-    The wind is skewed, has calms and is correlated in time and space. The ensemble is biased by
-    site and underdispersed, its error grows with lead, and its spread has some skill.
+    The weather is correlated in time and space. The ensemble is biased by site and
+    underdispersed, its error grows with lead, and its spread has some skill.
 
     Parameters
     ----------
+    quantity
+        ``"wind"``: the 10 m speed in m/s, skewed and with calms. ``"rain"``: 24 h sums in mm, dry
+        on over half of the days, which the ensemble forecasts too often. ``"cloud"``: the cover
+        in percent, often exactly 0 or 100.
     stations, days, members
         Sizes. The first run is on 1 January 2024, and member 0 is the control.
     leads
@@ -67,7 +73,7 @@ def synthetic_stations(
     """
     _require_counts(stations=stations)
     runs, times = _schedule(days, members, leads, runs_per_day, observation_step)
-    weather = _Weather(seed, gaps, last_run=int(runs[0][-1]))
+    weather = _Weather(_quantity(quantity), seed, gaps, last_run=int(runs[0][-1]))
     number = np.arange(stations)
     north, east = (weather.uniform(_Seed.POSITION, axis, number) for axis in (0, 1))
     cells = ((120 * north).astype(int), (120 * east).astype(int))
@@ -77,13 +83,13 @@ def synthetic_stations(
         **_positions("station", np.round(50 + 6 * north, 3), "station", np.round(4 + 9 * east, 3)),
     }
     forecast = weather.forecast(runs[0], runs[1], runs[2], *cells, number)
-    return _label(
-        forecast, weather.observed(times, *cells, number), runs, times, ["station"], coords
-    )
+    observed = weather.observed(times, *cells, number)
+    return _label(weather.quantity, forecast, observed, runs, times, ["station"], coords)
 
 
 def synthetic_grid(
     *,
+    quantity: str = "wind",
     shape: tuple[int, int] = (20, 30),
     days: int = 45,
     members: int = 11,
@@ -95,7 +101,7 @@ def synthetic_grid(
     seed: int = 0,
     chunks: Mapping[str, int | str] | int | str | None = None,
 ) -> _Pair:
-    """Make a synthetic 10 m wind ensemble on a regular grid, and its analyses.
+    """Make a synthetic ensemble on a regular grid, and its analyses.
 
     Options that are not listed are those of `synthetic_stations`. The grid covers those stations.
 
@@ -121,7 +127,7 @@ def synthetic_grid(
     if not 0 <= masked <= 1:
         raise InputError(f"masked is a share from 0 to 1, not {masked!r}.")
     runs, times = _schedule(days, members, leads, runs_per_day, observation_step)
-    weather = _Weather(seed, gaps, last_run=int(runs[0][-1]))
+    weather = _Weather(_quantity(quantity), seed, gaps, last_run=int(runs[0][-1]))
     space = {"latitude": np.arange(shape[0]), "longitude": np.arange(shape[1])}
     sizes = None if chunks is None else _chunk_sizes(chunks, [*_RUN_DIMS, *space])
 
@@ -132,7 +138,7 @@ def synthetic_grid(
     observed = on_grid(weather.observed, {"time": times})
     latitude, longitude = np.linspace(50, 56, shape[0]), np.linspace(4, 13, shape[1])
     coords = _positions("latitude", latitude, "longitude", longitude)
-    return _label(forecast, observed, runs, times, list(space), coords)
+    return _label(weather.quantity, forecast, observed, runs, times, list(space), coords)
 
 
 class _Seed(IntEnum):
@@ -164,6 +170,7 @@ def _normal_field() -> np.ndarray:
 class _Weather:
     """Weather as a pure function of hour and place, so that any block can be made alone."""
 
+    quantity: "_Quantity"
     seed: int
     gaps: bool
     last_run: int
@@ -184,7 +191,7 @@ class _Weather:
         return _normal_field().take((down * 2 * _TILE + right)[..., None] + cells)
 
     def state(self, hours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The standardised wind: a moving blend of daily fields, and a daily cycle."""
+        """The standardised weather: a moving blend of daily fields, and a daily cycle."""
         day = hours[..., None] // 24 + np.arange(-1, 3)
         weight = np.exp(-(((day - hours[..., None] / 24) / 0.9) ** 2))
         weight /= np.linalg.norm(weight, axis=-1, keepdims=True)
@@ -193,20 +200,20 @@ class _Weather:
         return blend + 0.25 * np.cos(np.pi * (hours[..., None] - 14) / 12)
 
     def exposure(self, site: np.ndarray) -> np.ndarray:
-        """The typical wind speed of each site, in m/s."""
+        """How windy, wet or cloudy each site is. For wind it is the typical speed in m/s."""
         return 3.5 + 3.5 * self.uniform(_Seed.SITE, 0, site)
 
     def observed(
         self, hours: np.ndarray, rows: np.ndarray, columns: np.ndarray, site: np.ndarray
     ) -> np.ndarray:
         state = self.state(hours, rows, columns)
-        state += 0.25 * self.field(rows * 37, columns * 41, _Seed.GUSTS, hours)
-        speed = _speed(state.astype(np.float32), self.exposure(site))
-        speed[speed < _CALM] = 0
+        state += self.quantity.noise * self.field(rows * 37, columns * 41, _Seed.GUSTS, hours)
+        values = self.quantity.values(state.astype(np.float32), self.exposure(site), 0.0)
+        values[values < self.quantity.least_observed] = 0
         if self.gaps:
-            speed[self.uniform(_Seed.LOST_OBSERVATION, hours[:, None], site) < 0.02] = np.nan
-            speed[self.uniform(_Seed.OUTAGE, hours[:, None] // 72, site) < 0.01] = np.nan
-        return speed
+            values[self.uniform(_Seed.LOST_OBSERVATION, hours[:, None], site) < 0.02] = np.nan
+            values[self.uniform(_Seed.OUTAGE, hours[:, None] // 72, site) < 0.01] = np.nan
+        return values
 
     def forecast(
         self,
@@ -220,9 +227,9 @@ class _Weather:
         gain = self.exposure(site) * (0.8 + 0.6 * self.uniform(_Seed.SITE, 1, site))
         offset = (0.1 + 0.8 * self.uniform(_Seed.SITE, 2, site)).astype(np.float32)
         perturbation = np.where(members == 0, 0.25, 0.65).astype(np.float32)[:, None]
-        speed = np.empty((issued.size, leads.size, members.size, site.size), np.float32)
+        values = np.empty((issued.size, leads.size, members.size, site.size), np.float32)
         # Several runs at once on small domains, one at a time on large ones to bound memory.
-        batch = max(1, 2**20 // max(1, math.prod(speed.shape[1:])))
+        batch = max(1, 2**20 // max(1, math.prod(values.shape[1:])))
         for first in range(0, issued.size, batch):
             run = issued[first : first + batch, None]
             uncertainty = np.exp(0.35 * self.field(rows, columns, _Seed.UNCERTAINTY, run, leads))
@@ -235,22 +242,61 @@ class _Weather:
             state *= perturbation
             state *= error.astype(np.float32)[:, :, None]
             state += (skill * signal).astype(np.float32)[:, :, None]
-            np.add(_speed(state, gain), offset, out=speed[first : first + batch])
+            values[first : first + batch] = self.quantity.values(state, gain, offset)
         if self.gaps:
             lost = self.uniform(_Seed.LOST_MEMBER, issued[:, None], members) < 0.01
             lost &= members > 0
             lost[(issued % (53 * 24) == 17 * 24) & (issued != self.last_run)] = True
-            speed.swapaxes(1, 2)[lost] = np.nan
-        return speed
+            values.swapaxes(1, 2)[lost] = np.nan
+        return values
 
 
-def _speed(state: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _speed(state: np.ndarray, exposure: np.ndarray, bias: Any) -> np.ndarray:
     """Turn a normal state into a skewed speed, in place."""
     state *= 0.27
     state += 1
     np.square(np.maximum(state, 0, out=state), out=state)
-    state *= scale.astype(np.float32)
+    state *= exposure.astype(np.float32)
+    state += bias
     return state
+
+
+def _rain(state: np.ndarray, exposure: np.ndarray, bias: Any) -> np.ndarray:
+    """Dry below a state of about zero, and ever heavier above. The bias makes drizzle."""
+    return exposure.astype(np.float32) * np.maximum(state + 0.5 * bias - 0.1, 0) ** 1.7
+
+
+def _cloud(state: np.ndarray, exposure: np.ndarray, bias: Any) -> np.ndarray:
+    return np.clip(45 * state + 6 * exposure.astype(np.float32) + 30 - 25 * bias, 0, 100)
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """How the standardised weather becomes something that is forecast and measured."""
+
+    standard_name: str
+    long_name: str
+    units: str
+    #: ``(state, exposure, bias) -> values``
+    values: Callable[[np.ndarray, np.ndarray, Any], np.ndarray]
+    #: The standard deviation of the part of the observed state that no forecast can know.
+    noise: float
+    least_observed: float = 0.0
+
+
+_QUANTITIES = {
+    "wind": _Quantity("wind_speed", "10 m wind speed", "m s-1", _speed, 0.25, _CALM),
+    "rain": _Quantity(
+        "lwe_thickness_of_precipitation_amount", "24 h rain", "mm", _rain, 0.35, _TRACE
+    ),
+    "cloud": _Quantity("cloud_area_fraction", "cloud cover", "%", _cloud, 0.35),
+}
+
+
+def _quantity(name: str) -> _Quantity:
+    if not isinstance(name, str) or name not in _QUANTITIES:
+        raise InputError(f"quantity must be one of {list(_QUANTITIES)}, not {name!r}.")
+    return _QUANTITIES[name]
 
 
 def _on_grid(field: Callable, width: int, masked: float, *axes: np.ndarray) -> np.ndarray:
@@ -318,17 +364,23 @@ def _positions(north_dim: str, north: Any, east_dim: str, east: Any) -> dict[str
 
 
 def _label(
-    forecast: Any, observed: Any, runs: list, times: np.ndarray, space: list[str], coords: dict
+    quantity: _Quantity,
+    forecast: Any,
+    observed: Any,
+    runs: list,
+    times: np.ndarray,
+    space: list[str],
+    coords: dict,
 ) -> _Pair:
     def cube(values: Any, axes: dict[str, np.ndarray], kind: str) -> xr.DataArray:
         attrs = {
-            "standard_name": "wind_speed",
-            "long_name": "synthetic 10 m wind speed",
-            "units": "m s-1",
+            "standard_name": quantity.standard_name,
+            "long_name": f"synthetic {quantity.long_name}",
+            "units": quantity.units,
             "source": f"synthetic {kind} from gridemos.datasets",
         }
         labels = {dim: (dim, axis, {"standard_name": dim}) for dim, axis in axes.items()}
-        return xr.DataArray(values, labels | coords, [*axes, *space], "wind_speed", attrs)
+        return xr.DataArray(values, labels | coords, [*axes, *space], quantity.standard_name, attrs)
 
     axes = (_START + runs[0] * _HOUR, runs[1] * _HOUR, runs[2].astype(np.int32))
     return (

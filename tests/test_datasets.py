@@ -95,3 +95,25 @@ def test_masked_share():
 def test_bad_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         synthetic_grid(**options)
+
+
+def test_synthetic_rain_is_often_dry_and_forecast_too_often():
+    forecast, observed = synthetic_stations(quantity="rain", gaps=False)
+    assert (forecast.dtype, observed.units) == (np.float32, "mm")
+    assert 0.5 < (observed == 0).mean() < 0.7
+    assert (forecast > 0).mean() > (observed > 0).mean() + 0.05
+    assert observed.min() == 0
+    assert observed.max() > 20
+
+
+def test_synthetic_cloud_sits_on_both_limits_whatever_the_chunks():
+    forecast, observed = synthetic_grid(quantity="cloud", shape=(6, 8), gaps=False)
+    assert (observed.min(), observed.max()) == (0, 100)
+    assert min((observed == 0).mean(), (observed == 100).mean()) > 0.05
+    lazy, _ = synthetic_grid(quantity="cloud", shape=(6, 8), gaps=False, chunks=5)
+    xr.testing.assert_identical(lazy.compute(), forecast)
+
+
+def test_an_unknown_quantity_is_refused_with_the_choices():
+    with pytest.raises(InputError, match=r"\['wind', 'rain', 'cloud'\], not 'snow'"):
+        synthetic_stations(quantity="snow")
