@@ -30,6 +30,9 @@ POINTS = [
     ("logistic", {"limits": (0.1, None)}, (-1, 1)),
     ("t", CLOUD, (10, 20, 0.4)),
     ("t", RAIN, (1, 2, 2.5)),
+    ("t", CLOUD, (70, 20, 5)),
+    ("logistic", RAIN, (-13, 1)),
+    ("gev", CLOUD, (20, 30, 0.2)),
     ("t", RAIN, (1, 1e-6, 2.5)),
     *[
         ("gev0", {}, (location, 2, xi))

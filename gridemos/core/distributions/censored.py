@@ -3,14 +3,18 @@
 The value is min(max(X, L), U). Below, F and S are the CDF and the exceedance of X.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gridemos.core.distributions import quadrature
 from gridemos.core.distributions.distribution import Distribution
-from gridemos.core.distributions.elementwise import Floats, elementwise, patch
+from gridemos.core.distributions.elementwise import Floats, Formula, elementwise, patch
 from gridemos.core.distributions.mixture import mixture
+
+# A variance below this share of the second moment has lost too many digits in the subtraction.
+_LEAST_VARIANCE = 1e-5
 
 
 def censored(base: Distribution, lower: float = -np.inf, upper: float = np.inf) -> Distribution:
@@ -57,27 +61,51 @@ def censored(base: Distribution, lower: float = -np.inf, upper: float = np.inf) 
         below = np.fmax(lower - np.maximum(observed, threshold), 0)
         return np.maximum(inside, 0) + below + np.fmax(observed - np.maximum(threshold, upper), 0)
 
-    @elementwise
-    def mean(*parameters: Floats) -> Floats:
-        """L + ∫ S from L to U."""
-        assert base.excess is not None
-        total = (
-            lower + base.excess(lower, *parameters) if lower > -np.inf else base.mean(*parameters)
-        )
-        if upper < np.inf:
-            total -= base.excess(upper, *parameters)
-        patch(total, ~np.isfinite(total), partial(quadrature.mean, result), *parameters)
-        return np.clip(total, lower, upper)
-
     result = Distribution(
         base.parameters,
         cdf=cdf,
         log_pdf=log_pdf,
         quantile=quantile,
         exceedance=exceedance,
-        mean=mean if base.excess else None,
         twcrps=twcrps,
         lowest=base.lowest,
         limits=(lower, upper),
     )
-    return result
+    if base.excess is None or base.squared_excess is None:
+        return result
+    moments = _Moments(base.mean, base.excess, base.squared_excess, result)
+    return replace(result, mean=elementwise(moments.mean), std=elementwise(moments.std))
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """The moments in closed form, from e(x) = E max(X − x, 0) and q(x) = E max(X − x, 0)²."""
+
+    whole_mean: Formula
+    excess: Formula
+    squared_excess: Formula
+    #: The censored distribution, whose quadrature takes over where the closed forms fail.
+    fallback: Distribution
+
+    def mean(self, *parameters: Floats) -> Floats:
+        """L + e(L) − e(U)."""
+        lower, upper = self.fallback.limits
+        if lower > -np.inf:
+            total = lower + self.excess(lower, *parameters)
+        else:
+            total = self.whole_mean(*parameters)
+        if upper < np.inf:
+            total -= self.excess(upper, *parameters)
+        patch(total, ~np.isfinite(total), self.fallback.mean, *parameters)
+        return np.clip(total, lower, upper)
+
+    def std(self, *parameters: Floats) -> Floats:
+        """From the second moment about L, which is q(L) − q(U) − 2 (U − L) e(U)."""
+        lower, upper = self.fallback.limits
+        square = self.squared_excess(lower, *parameters)
+        variance = square - (self.mean(*parameters) - lower) ** 2
+        if upper < np.inf:
+            variance -= self.squared_excess(upper, *parameters)
+            variance -= 2 * (upper - lower) * self.excess(upper, *parameters)
+        sound = variance > _LEAST_VARIANCE * square
+        return patch(np.sqrt(variance), ~sound, self.fallback.std, *parameters)

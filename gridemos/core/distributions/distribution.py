@@ -53,8 +53,10 @@ class Distribution:
     std: Formula = _NOT_GIVEN  # (*parameters)
     crps: Formula = _NOT_GIVEN  # (observed, *parameters)
     twcrps: Formula = _NOT_GIVEN  # (observed, threshold, *parameters)
-    #: ``(x, *parameters) ->`` E max(X − x, 0). It spares a censored mean the quadrature.
+    #: ``(x, *parameters) ->`` E max(X − x, 0) and E max(X − x, 0)². They spare the moments of a
+    #: censored distribution the quadrature, wherever they are finite.
     excess: Formula | None = None
+    squared_excess: Formula | None = None
 
     #: ``(observed, *parameters) ->`` an object with one method for each question of `assess`, and
     #: the mask ``unsuited`` of the cases that it leaves to the formulas. It only saves time.

@@ -97,6 +97,19 @@ def excess(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
 
 
 @elementwise
+def squared_excess(x: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
+    """a² S + 2 a b γ(1 − ξ, t) + b² γ(1 − 2 ξ, t), with b = scale / ξ and a = location − x − b.
+
+    It is NaN for shapes so small that the terms cancel, and ∞ for ξ ≥ 1/2.
+    """
+    t, b = np.exp(gev_integrals.log_count(x - location, scale, shape)), scale / shape
+    one, two = (gamma(order) * gammainc(order, t) for order in (1 - shape, 1 - 2 * shape))
+    a = location - x - b
+    square = np.where(shape < 0.5, -a * a * np.expm1(-t) + 2 * a * b * one + b * b * two, np.inf)
+    return np.where(np.abs(shape) < _SMALL_SHAPE, np.nan, square)
+
+
+@elementwise
 def crps(observed: Floats, location: Floats, scale: Floats, shape: Floats) -> Floats:
     """The CRPS of Friederichs and Thorarinsdottir (2012), summed as `gev_integrals` describes."""
     start = np.full_like(scale, -np.inf)
@@ -131,6 +144,7 @@ DISTRIBUTION = Distribution(
     mean=mean,
     std=std,
     excess=excess,
+    squared_excess=squared_excess,
     crps=crps,
     twcrps=twcrps,
 )

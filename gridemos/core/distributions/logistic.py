@@ -5,7 +5,7 @@ Below, z = (x − location) / scale and Λ(z) = 1 / (1 + exp(−z)).
 """
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit, logit, spence
 
 from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution
 from gridemos.core.distributions.elementwise import Floats, elementwise, patch
@@ -71,6 +71,13 @@ def excess(x: Floats, location: Floats, scale: Floats) -> Floats:
 
 
 @elementwise
+def squared_excess(x: Floats, location: Floats, scale: Floats) -> Floats:
+    """−2 scale² Li₂(−exp(−z)), with the dilogarithm Li₂. For a small u, −Li₂(−u) = u − u² / 4."""
+    odds = np.exp((location - x) / scale)
+    return 2 * scale**2 * np.where(odds < 1e-5, odds * (1 - odds / 4), -spence(1 + odds))
+
+
+@elementwise
 def crps(observed: Floats, location: Floats, scale: Floats) -> Floats:
     """scale (|z| − 2 log Λ(|z|) − 1)."""
     error = np.abs(observed - location)
@@ -106,6 +113,7 @@ DISTRIBUTION = Distribution(
     mean=mean,
     std=std,
     excess=excess,
+    squared_excess=squared_excess,
     crps=crps,
     twcrps=twcrps,
 )

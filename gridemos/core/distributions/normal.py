@@ -75,6 +75,13 @@ def excess(x: Floats, location: Floats, scale: Floats) -> Floats:
 
 
 @elementwise
+def squared_excess(x: Floats, location: Floats, scale: Floats) -> Floats:
+    """scale² ((1 + z²) Φ(−z) − z φ(z))."""
+    z = (x - location) / scale
+    return scale**2 * ((1 + z * z) * ndtr(-z) - z * density(z))
+
+
+@elementwise
 def crps(observed: Floats, location: Floats, scale: Floats) -> Floats:
     """scale (z (2 Φ(z) − 1) + 2 φ(z) − 1 / √π), from Gneiting et al. (2005)."""
     error = observed - location
@@ -99,6 +106,7 @@ DISTRIBUTION = Distribution(
     mean=mean,
     std=std,
     excess=excess,
+    squared_excess=squared_excess,
     crps=crps,
     twcrps=twcrps,
 )

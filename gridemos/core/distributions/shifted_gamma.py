@@ -96,6 +96,14 @@ def excess(x: Floats, shape: Floats, scale: Floats, shift: Floats) -> Floats:
 
 
 @elementwise
+def squared_excess(x: Floats, shape: Floats, scale: Floats, shift: Floats) -> Floats:
+    """scale² (k (k + 1) Q(k + 2, z) − 2 z k Q(k + 1, z) + z² Q(k, z))."""
+    z = (x + shift) / scale
+    none, one, two = (_upper(shape + more, np.maximum(z, 0)) for more in range(3))
+    return scale**2 * (shape * ((shape + 1) * two - 2 * z * one) + z * z * none)
+
+
+@elementwise
 def twcrps(
     observed: Floats, threshold: Floats, shape: Floats, scale: Floats, shift: Floats
 ) -> Floats:
@@ -131,6 +139,7 @@ DISTRIBUTION = Distribution(
     mean=mean,
     std=std,
     excess=excess,
+    squared_excess=squared_excess,
     twcrps=twcrps,
 )
 LINKS = Links(

@@ -96,6 +96,15 @@ def excess(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
     return np.where(df > 1, np.fmax(area, 0), np.inf)
 
 
+@elementwise
+def squared_excess(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
+    """scale² ((ν S − (ν − 3) z G) / (ν − 2) + z² S), and ∞ for ν ≤ 2."""
+    z = (x - location) / scale
+    tail = stdtr(df, -z)
+    standard = (df * tail - (df - 3) * z * _upper_moment(z, df)) / (df - 2) + z * z * tail
+    return np.where(df > 2, scale**2 * standard, np.inf)
+
+
 def _closed_crps(error: Floats, scale: Floats, df: Floats) -> Floats:
     """scale (z (1 − 2 S(z)) + 2 G(z) − E |Z − Z′| / 2)."""
     z = error / scale
@@ -138,6 +147,7 @@ DISTRIBUTION = Distribution(
     mean=mean,
     std=std,
     excess=excess,
+    squared_excess=squared_excess,
     twcrps=twcrps,
 )
 LINKS = Links(
