@@ -163,6 +163,14 @@ def test_bounds_around_an_instant_move_nothing(cubes):
     pair(ten_minutes, forecast.assign_attrs(cell_methods="time: point"))
 
 
+def test_gaps_that_were_filled_have_the_bounds_of_the_rest(cubes):
+    forecast, observations = cubes
+    observed = daily(observations, 0)
+    filled = observed.drop_isel(time=5).reindex_like(observed)
+    expected = pair(observations.drop_isel(time=5), forecast)
+    np.testing.assert_array_equal(pair(filled, daily(forecast)), expected)
+
+
 def test_times_that_were_shifted_without_their_bounds(cubes):
     forecast, observations = cubes
     observed = daily(observations)

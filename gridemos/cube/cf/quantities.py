@@ -44,6 +44,7 @@ class Known(NamedTuple):
 
 _U, _S, _A, _F = Kind.UNBOUNDED, Kind.SPEED, Kind.AMOUNT, Kind.FRACTION
 _ANY = "speed temperature pressure angle share water water_rate"
+_DEGREES = "temperature angle"  # temperatures are written in plain "degrees" too
 _WATER, _RATE = "water share", "water_rate speed"
 _PRECIPITATION = "(lwe )?(thickness of )?(total )?precipitation"
 _WIND = "({0}ward|{1}|{2}|{3}) wind( component)?|{3} component of wind"
@@ -54,7 +55,7 @@ def _containing(words: str) -> str:
 
 
 #: Names of a quantity that can take any value, whatever it is the difference of.
-DIFFERENCE = _containing("anomal(y|ies)|difference|tendency|change|bias|error|shear")
+DIFFERENCE = _containing("anomal(y|ies)|difference|tendency|change|error|shear|bias(?!.corr|.adj)")
 
 # The first row that matches counts, so the general rows come last.
 TABLE = (
@@ -68,9 +69,9 @@ TABLE = (
           "u ua uas ugrd uwnd"),
     Known("northward wind", _U, "speed", _WIND.format("north", "y", "meridional", "v"),
           "v va vas vgrd vwnd"),
-    Known("dew point", _U, "temperature", "dew ?point( temperature)?",
+    Known("dew point", _U, _DEGREES, "dew ?point( temperature)?",
           "d td dpt dewp dwpf dwpc tdps"),
-    Known("air temperature", _U, "temperature", "air temperature",
+    Known("air temperature", _U, _DEGREES, "air temperature",
           "t ta tas tair tmp tmpf tmpc tmax tmin tasmax tasmin mxt mnt"),
     Known("sea-level pressure", _U, "pressure",
           "(air )?pressure at (mean )?sea level|(mean )?sea level pressure",
@@ -85,9 +86,10 @@ TABLE = (
     Known("sunshine duration", _A, "", "duration of sunshine|sunshine duration", "sund dursun",
           "sum"),
     Known(None, Kind.DIRECTION, "angle", _containing("direction"), "mwd"),
-    Known(None, _U, "temperature", _containing("temperature|temp"), "sst skt"),
+    Known(None, _U, _DEGREES, _containing("temperature|temp"), "sst skt"),
     Known(None, _U, "pressure", _containing("pressure")),
-    Known(None, _U, "water", _containing("geopotential|heat flux|evaporation|net"), "gh"),
+    Known(None, _U, "water", _containing("geopotential|heat flux|evaporation|net.*radiation"),
+          "gh"),
     Known(None, _F, "share", _containing("area fraction|cloud cover|cloudiness|relative humidity"),
           "lcc mcc hcc cloud siconc"),
     Known(None, _A, "water depth",

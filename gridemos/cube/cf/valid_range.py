@@ -15,6 +15,7 @@ from gridemos.cube.cf.metadata import (
     quantity_of,
 )
 from gridemos.cube.cf.names import Labelled
+from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.cf.units import conversion, is_speed, stated
 from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, warn
@@ -25,7 +26,9 @@ _FASTEST = 150.0  # m/s: beyond any gust or jet stream, yet below 999 km/h
 _FASTEST_IN_ANY_UNIT = _FASTEST * 3.6
 _TEMPERATURES = (175.0, 360.0)  # K: leaves out -99 and 99 degC
 _PRESSURES = (25_000.0, 115_000.0)  # Pa: from the highest summit to the deepest basin
-_ANY_QUANTITY = (-1e19, 1e19)
+_LARGEST = 1e19
+# Packing and interpolation leave amounts and fractions a little below zero; codes lie further down.
+_BELOW_ZERO = {"mm": -0.5, "mm h-1": -0.5, "%": -0.5}
 _BUOY_CODES = (99.0, 99.9, 99.99)  # m/s
 _CODES = (
     *(sign * code for sign in (1, -1) for code in (999, 999.9, 999.99, 9999, 9999.9, 9999.99)),
@@ -42,7 +45,8 @@ _UNUSUAL = re.compile(
 
 def valid_range(obj: Labelled | Quantity) -> tuple[float, float]:
     """The lowest and highest value that can be real, in the units of ``obj``."""
-    return _physical_range(quantity_of(obj)) or _ANY_QUANTITY
+    quantity = quantity_of(obj)
+    return _physical_range(quantity) or (_lowest(quantity), _LARGEST)
 
 
 def largest_magnitude(obj: Labelled | Quantity) -> float:
@@ -163,6 +167,16 @@ def _codes(quantity: Quantity) -> tuple[float, ...]:
     if units and is_speed(units) and (change := conversion("m s-1", units)):
         return tuple(sign * code * change[0] for code in _BUOY_CODES for sign in (1, -1))
     return () if units else (-99.0, -99.9)
+
+
+def _lowest(quantity: Quantity) -> float:
+    if quantity.known and quantity.kind in (Kind.AMOUNT, Kind.FRACTION) and not quantity.drawn:
+        for units, lowest in _BELOW_ZERO.items():
+            # A unit of 1 on an amount marks a transformed one.
+            fits = quantity.units and (units == "%") == (quantity.kind is Kind.FRACTION)
+            if fits and (change := conversion(units, str(quantity.units), water=True)):
+                return lowest * change[0]
+    return -_LARGEST
 
 
 def _physical_range(quantity: Quantity) -> _Range | None:

@@ -159,6 +159,11 @@ def deaccumulate(obj: xr.DataArray) -> xr.DataArray:
             ".",
         )
     if not own.lengths:
+        if how == "sum" and (line.times == 0).any():
+            # A run that continues another starts with that one's total.
+            obj = mask_implausible(obj)
+            carried = obj.variable.isel({line.dim: int(np.argmax(line.times == 0))}).fillna(0)
+            obj = obj.copy(deep=False, data=(obj.variable - carried).data)
         own = dataclasses.replace(own, length=xr.Variable(line.dim, line.times.clip(0)))
     series = _series(obj, line, own)
     assert series.lengths is not None

@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,12 +21,22 @@ LENGTHS = "forecast_period_lengths"
 #: In nanoseconds, as every time in this module is.
 HOUR = 3_600_000_000_000
 
+_NOT_A_TIME = np.iinfo("i8").min
 _TIME_METHOD = re.compile(r"\b(?:\w*time\w*|step|lead|date|forecast_period) *: *(?:\w+: *)*(\w+)")
 _SYNONYMS = {
     **{"max": "maximum", "min": "minimum", "average": "mean", "avg": "mean"},
     **dict.fromkeys(("accumulation", "accumulate", "accum", "total"), "sum"),
     **dict.fromkeys(("instant", "instantaneous"), "point"),
 }
+
+
+class _Bounds(NamedTuple):
+    """The labels of a time coordinate, and its bounds counted from them."""
+
+    dims: tuple
+    labels: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +59,7 @@ class Period:
     #: What is wrong with the bounds, to end a sentence.
     doubt: str = ""
 
-    @property
+    @cached_property
     def lengths(self) -> set[int]:
         """The lengths that occur. The empty period of a lead of zero does not count."""
         return set() if self.length is None else set(np.unique(self.length.values).tolist()) - {0}
@@ -124,8 +136,8 @@ def period_of(obj: Labelled, names: TimeNames | None = None) -> Period:
         )
         return Period(method, natural, length, aggregated=aggregated, doubt=doubt * lost)
 
-    start, end, labels = offsets
-    length, doubt = end - start, ""
+    dims, labels, start, end = offsets
+    spans, doubt = end - start, ""
     if (start > 0).any() or (end < 0).any():
         end = end * 0
         doubt = (
@@ -135,22 +147,24 @@ def period_of(obj: Labelled, names: TimeNames | None = None) -> Period:
     elif (start == -end).all() and not aggregated:
         # Bounds from 11:55 to 12:05 are those of a value for noon; from 12:00 to 13:00 they are
         # not those of a value for 12:30.
-        longest = int(length.max())
+        longest = int(spans.max())
         if longest and not (labels % longest).any():
             # CF takes a value with no method for an instant; tools add such bounds to any axis.
             if not (method or natural):
                 return stated
             if method == "mean" and longest <= HOUR:
                 return Period(method, natural, overhang=longest // 2)
-    return Period(method, natural, length, end, _by_lead(obj, names, length), aggregated, 0, doubt)
+    length, to_end = xr.Variable(dims, spans), xr.Variable(dims, end)
+    return Period(
+        method, natural, length, to_end, _by_lead(obj, names, length), aggregated, 0, doubt
+    )
 
 
 def _names_bounds(coord: xr.Variable) -> bool:
     return "bounds" in coord.attrs or "bounds" in coord.encoding
 
 
-def _offsets(obj: Labelled, name: str, is_lead: bool) -> tuple[xr.Variable, ...] | None:
-    """The starts and ends of a coordinate's bounds, counted from its labels, and those labels."""
+def _offsets(obj: Labelled, name: str, is_lead: bool) -> _Bounds | None:
     parent = coordinate(obj, name)
     vertices = vertices_of(obj, parent)
     if len(vertices) != 2:
@@ -158,27 +172,28 @@ def _offsets(obj: Labelled, name: str, is_lead: bool) -> tuple[xr.Variable, ...]
     times = []
     for variable in (parent, *vertices):
         # Bounds that are plain numbers have the units of their coordinate.
-        coord = xr.DataArray(variable.to_base_variable(), name=name).assign_attrs(parent.attrs)
+        coord = xr.DataArray(variable.to_base_variable(), name=name, attrs=parent.attrs)
         if variable.dtype.kind in "iuf" and "units" not in coord.attrs:
             return None
-        values = as_durations(coord) if is_lead else as_instants(coord)[0]
-        time = xr.Variable(variable.dims, values.astype("i8"))
-        # Joining files can repeat the bounds along other dimensions.
-        times.append(time.max([dim for dim in time.dims if dim not in parent.dims]))
-    missing = np.iinfo("i8").min
-    first, second = ((each - times[0]).where(each != missing, 0) for each in times[1:])
-    return first.where(first < second, second), first.where(first > second, second), times[0]
+        values = (as_durations(coord) if is_lead else as_instants(coord)[0]).astype("i8")
+        if variable.dims != parent.dims:  # joining files can repeat bounds along other dimensions
+            spread = xr.Variable(variable.dims, values).set_dims({**variable.sizes, **parent.sizes})
+            values = spread.max(set(spread.dims) - set(parent.dims)).transpose(*parent.dims).values
+        times.append(values)
+    stated = (np.stack(times) != _NOT_A_TIME).all(axis=0)
+    if not stated.any():
+        return None
+    offsets = np.sort(np.stack(times[1:]) - times[0], axis=0)
+    # Times that were added to fill gaps have no bounds, and get those of the others.
+    start, end = (np.where(stated, each, each[stated][0]) for each in offsets)
+    return _Bounds(parent.dims, times[0], start, end)
 
 
 def _by_lead(obj: Labelled, names: TimeNames, length: xr.Variable) -> dict[int, int]:
     if not names.lead:
         return {}
-    leads = xr.Variable(
-        coordinate(obj, names.lead).dims, as_durations(obj[names.lead]).astype("i8")
-    )
-    pairs = np.unique(
-        np.stack([(leads + 0 * length).values, (0 * leads + length).values], -1).reshape(-1, 2),
-        axis=0,
-    )
-    by_lead = dict(pairs.tolist())
-    return by_lead if len(by_lead) == len(pairs) else {}
+    lead = obj[names.lead]
+    spread = length.set_dims({**length.sizes, **lead.sizes}).transpose(..., *lead.dims)
+    by_run = spread.values.reshape(-1, lead.size)
+    leads = as_durations(lead).astype("i8").ravel().tolist()
+    return dict(zip(leads, by_run[0].tolist(), strict=True)) if (by_run == by_run[0]).all() else {}

@@ -120,3 +120,9 @@ def test_scaled_units_keep_their_ranges_and_powers():
 
 def test_an_obscured_sky_is_not_nine_eighths():
     np.testing.assert_array_equal(mask_implausible(array([0, 8, 9], "okta")), [0, 8, np.nan])
+
+
+@pytest.mark.parametrize(("name", "units", "scale"), [("tp", "m", 1e-3), ("rh", "%", 1)])
+def test_negative_codes_are_no_amounts_but_packing_errors_are(name, units, scale):
+    masked = mask_implausible(array([-9 * scale, -1 * scale, -0.01 * scale, 0, 9999], units, name))
+    assert masked.isnull().values.tolist() == [True, True, False, False, True]

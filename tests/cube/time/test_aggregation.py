@@ -244,6 +244,8 @@ def test_totals_without_bounds_count_from_the_start_of_the_run():
     assert steps[LEAD].values.tolist() == [6, 12, 24]
     assert steps.attrs["cell_methods"] == "time: sum"
     assert over_period(steps, "12h", how="sum").values.tolist() == [2, 5]
+    for values in ([10, 12, 12, 17], [np.nan, 2, 2, 7]):
+        assert deaccumulate(totals(values)).values.tolist() == [2, 0, 5]
     assert deaccumulate(totals([0, 2, 2, 7])[1:]).values.tolist() == [2, 0, 5]
     np.testing.assert_array_equal(deaccumulate(totals([0, 2, np.nan, 7])), [2, np.nan, np.nan])
 
