@@ -33,6 +33,14 @@ def synthetic(days=40, leads=(24,), runs_per_day=1, members=6, seed=0, **space):
     return forecast, xr.DataArray(observed, {"time": times, **coords}, attrs={"units": "m s-1"})
 
 
+def one_site(members, observed, units="m s-1", name=None):
+    """Daily runs with a lead of 24 h from arrays (run, member) and (run), and their outcomes."""
+    runs, lead = pd.date_range("2024-01-01", periods=len(members)), np.timedelta64(24, "h")
+    labels = {"name": name, "attrs": {"units": units}}
+    forecast = xr.DataArray(members, {RUN: runs, LEAD: lead}, (RUN, "member"), **labels)
+    return forecast, xr.DataArray(observed, {"time": runs + lead}, **labels)
+
+
 def synthetic_grid(**options):
     """A small grid with the coordinates that every kind of pooling needs."""
     forecast, observations = synthetic(latitude=4, longitude=5, **options)

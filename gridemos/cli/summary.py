@@ -30,7 +30,7 @@ Array = np.ndarray | da.Array
 
 MEMBERS, OBSERVATIONS, PREDICTED = "members", "observations", "status"
 _NO_FIT = {status.name.lower() for status in Status if status >= Status.TOO_FEW_CASES}
-_NO_PREDICTION = {outcome.name.lower() for outcome in Outcome if outcome >= Outcome.TOO_FEW_CASES}
+_NO_PREDICTION = {outcome.name.lower() for outcome in Outcome if outcome.is_gap}
 _FINDING_COEFFICIENTS = (
     "Check that the coefficients are for these leads and locations, and were not issued after "
     "these runs."

@@ -12,17 +12,13 @@ from gridemos.core.family import Family
 from gridemos.core.fitting import Status
 from gridemos.fit.coefficients import SITE_BIAS, coefficients_of, score_name, status_name
 from gridemos.model.specification import Specification
+from gridemos.predict.fallback import fallback, is_impossible, overshoots, training_error
 
-# A centre is extrapolated if it is this many times the ensemble mean, and also this many times the
-# training CRPS above it.
-_FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
-# A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
-_LOG_SCORE_OF_UNIT_CRPS = 2.0
 _CASES_IN_CACHE = 2**15
 
 
 class Outcome(IntEnum):
-    """The ``status`` of a predicted case. From TOO_FEW_CASES on, its parameters are NaN."""
+    """The ``status`` of a predicted case. The numbers are stored, so they never change."""
 
     PREDICTED = 0
     GROUP_REPLACED_BY_ENSEMBLE_MEAN = 1
@@ -35,7 +31,18 @@ class Outcome(IntEnum):
     PREDICTOR_MISSING = 8
     TOO_FEW_MEMBERS = 9
     FORECAST_MISSING = 10
+    #: Only in files of the first release. Such cases are now FALLBACK.
     IMPLAUSIBLE = 11
+    #: The fit extrapolated absurdly, so the forecast is the raw ensemble's with a wider spread.
+    FALLBACK = 12
+
+    @property
+    def is_gap(self) -> bool:
+        """Whether the parameters are NaN."""
+        return Outcome.TOO_FEW_CASES <= self <= Outcome.IMPLAUSIBLE
+
+
+_IS_GAP = np.array([outcome.is_gap for outcome in Outcome])
 
 
 def group_slopes(spec: Specification) -> set[str]:
@@ -50,9 +57,9 @@ def predict_block(
     spec: Specification,
     labels: tuple[str, ...],
     names: list[str],
-    largest: float,
+    plausible: tuple[float, float],
 ) -> tuple[np.ndarray, ...]:
-    """Each family's parameters, the status and the regime. No median may exceed ``largest``."""
+    """Each family's parameters, the status and the regime. Medians must be ``plausible``."""
     shape, slopes = table.shape[:-1], group_slopes(spec)
     coefficients = {
         name: np.broadcast_to(array, (*shape, array.shape[-1]) if name in slopes else shape)
@@ -63,7 +70,9 @@ def predict_block(
     for part in _parts(shape):
         rows = {label: table[part][..., index] for index, label in enumerate(labels)}
         given = {name: array[part] for name, array in coefficients.items()}
-        for result, values in zip(results, _predict_part(rows, given, spec, largest), strict=True):
+        for result, values in zip(
+            results, _predict_part(rows, given, spec, plausible), strict=True
+        ):
             result[part] = values
     return results
 
@@ -84,7 +93,7 @@ def _predict_part(
     rows: dict[str, np.ndarray],
     coefficients: dict[str, np.ndarray],
     spec: Specification,
-    largest: float,
+    plausible: tuple[float, float],
 ) -> tuple[np.ndarray, ...]:
     regime = np.zeros(rows["mean"].shape, "i1")
     if spec.threshold is not None:
@@ -93,9 +102,9 @@ def _predict_part(
     status = np.full(regime.shape, Outcome.FORECAST_MISSING, "i1")
     results: list[np.ndarray] = []
     for index, family in enumerate(spec.families):
-        parameters, outcome = _predict_family(family, spec, rows, coefficients, largest)
+        parameters, outcome = _predict_family(family, spec, rows, coefficients, plausible)
         status = np.where(regime == index, outcome, status)
-        usable = (regime == index) & (outcome < Outcome.TOO_FEW_CASES)
+        usable = (regime == index) & ~_IS_GAP[outcome]
         results += [np.where(usable, parameter, np.nan) for parameter in parameters]
     return *results, status, regime
 
@@ -105,7 +114,7 @@ def _predict_family(
     spec: Specification,
     rows: dict[str, np.ndarray],
     coefficients: dict[str, np.ndarray],
-    largest: float,
+    plausible: tuple[float, float],
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     table, mean = coefficients_of(spec, family), rows["mean"].astype("f8")
     bias, intercept = coefficients.get(SITE_BIAS, np.zeros(())), coefficients[table[0].name]
@@ -123,24 +132,24 @@ def _predict_family(
         if each.kind in ("intercept", "centre"):
             constant = constant + term
         links[each.link] = links[each.link] + term
-    centre, spread = links[:2]
     parameters, moved = family.links.parameters(*np.broadcast_arrays(*links))
 
-    fit, error = coefficients[status_name(family)], coefficients[score_name(family)]
-    if (spec.score or family.default_score) == "log":
-        error = np.exp(np.minimum(error, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
-    # A steep slope shows as a large negative intercept. A site that is merely windier has none.
-    steep = constant < -mean
-    far = steep & (centre > _FAR_RATIO * mean) & (centre - mean > _FAR_ERRORS * error)
+    fit = coefficients[status_name(family)]
+    error = training_error(spec.score or family.default_score, coefficients[score_name(family)])
+    doubtful, absurd = overshoots(family, links[0], constant, mean, error)
+    absurd = absurd | is_impossible(family, links[0], parameters, plausible)
+    if absurd.any():
+        raw = fallback(family, mean - np.nan_to_num(bias), rows["variance"], error)
+        parameters = tuple(np.where(absurd, *both) for both in zip(raw, parameters, strict=True))
     outcome = np.zeros(mean.shape, "i1")
     for reason, where in (  # a later reason replaces an earlier one
         (Outcome.SITE_BIAS_UNKNOWN, np.isnan(bias)),
         (Outcome.MOVED_INTO_DOMAIN, moved),
         (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, replaced),
         (Outcome.FIT_NOT_CONVERGED, fit == Status.NOT_CONVERGED),
-        (Outcome.EXTRAPOLATED, far & family.for_nonnegative),
-        (Outcome.IMPLAUSIBLE, _median_beyond(largest, family, parameters, abs(centre) > largest)),
-        (Outcome.PREDICTOR_MISSING, np.isnan(centre + spread)),
+        (Outcome.EXTRAPOLATED, doubtful),
+        (Outcome.FALLBACK, absurd),
+        (Outcome.PREDICTOR_MISSING, np.isnan(links[0] + links[1])),
         (Outcome.NO_COEFFICIENTS, np.isnan(intercept)),
         (Outcome.TOO_FEW_CASES, fit == Status.TOO_FEW_CASES),
         (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.links.spread_statistic])),
@@ -148,18 +157,6 @@ def _predict_family(
     ):
         np.copyto(outcome, np.int8(reason), where=where)
     return parameters, outcome
-
-
-def _median_beyond(
-    largest: float, family: Family, parameters: tuple[np.ndarray, ...], suspect: np.ndarray
-) -> np.ndarray:
-    """Where the median exceeds ``largest``. Under truncation a far centre need not put it there."""
-    if not suspect.any():
-        return suspect
-    median = family.distribution.quantile(
-        0.5, *(np.where(suspect, values, np.nan) for values in parameters)
-    )
-    return abs(median) > largest
 
 
 def variable_name(family: Family, parameter: Parameter) -> str:

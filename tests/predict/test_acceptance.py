@@ -18,7 +18,7 @@ def cube():
 
 
 @pytest.mark.parametrize("score", ["crps", "log"])
-def test_a_steep_fit_is_flagged_where_it_overshoots(cube, score):
+def test_a_steep_fit_falls_back_where_it_overshoots(cube, score):
     fc, obs = cube
     coefs = fc.emos.fit(obs, runs="latest", score=score).squeeze(RUN)
     # The centre is 100 (m - 2), and the training error 0.5.
@@ -27,9 +27,11 @@ def test_a_steep_fit_is_flagged_where_it_overshoots(cube, score):
     means = xr.DataArray([[2.02, 2.06, 2.2], [0.1, 3.4, 4.0]], dims=(LEAD, "station"))
     today = (fc[-1] - fc[-1].mean("member")) * 0.01 + means
     pred = today.assign_attrs(fc.attrs).emos.predict(coefs)
-    sound, far = Outcome.PREDICTED, Outcome.EXTRAPOLATED
-    assert pred.status.values.tolist() == [[sound, sound, far], [sound, far, Outcome.IMPLAUSIBLE]]
-    np.testing.assert_allclose(pred.tn_location, [[2, 6, 20], [-190, 140, np.nan]])
+    sound, far = Outcome.PREDICTED, Outcome.FALLBACK
+    assert pred.status.values.tolist() == [[sound, sound, far], [sound, far, far]]
+    np.testing.assert_allclose(pred.tn_location, [[2, 6, 2.2], [-190, 3.4, 4.0]])
+    variance = today.var("member", ddof=1) + np.pi * 0.5**2 + (means / 4) ** 2
+    np.testing.assert_allclose(pred.tn_scale[:, 2] ** 2, variance[:, 2])
 
 
 def test_a_site_far_windier_than_the_model_is_not_flagged(cube):

@@ -1,0 +1,72 @@
+"""Tell where a fit extrapolates absurdly, and forecast from the raw ensemble there instead.
+
+A short, calm window can give a steep fit, which overshoots on the first stormy day. That is the
+day on which a forecast is needed most. docs/models.md has the evidence for the constants.
+"""
+
+import numpy as np
+
+from gridemos.core.distributions.elementwise import Floats
+from gridemos.core.family import Family
+
+# A centre overshoots if it is this many times the ensemble mean, and also this many times the
+# training CRPS above it.
+_FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
+# From this multiple of the ensemble mean on, no steep fit is believed.
+_ABSURD_RATIO = 4.0
+# An intercept below this many times the training CRPS is no accident of sampling.
+_STEEP_ERRORS = 5.0
+# The errors of a calm window understate a storm's, so the fallback adds this share of the mean.
+_RELATIVE_ERROR = 0.25
+# A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
+_LOG_SCORE_OF_UNIT_CRPS = 2.0
+
+
+def training_error(score: str, mean_score: Floats) -> Floats:
+    """The mean CRPS in training, or what a mean log score amounts to."""
+    if score == "crps":
+        return mean_score
+    return np.exp(np.minimum(mean_score, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
+
+
+def overshoots(
+    family: Family, centre: Floats, intercept: Floats, mean: Floats, error: Floats
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a steep fit puts the centre doubtfully far above the mean, and where absurdly far."""
+    far = family.for_nonnegative & (centre > _FAR_RATIO * mean)
+    if not far.any():
+        return far, far
+    far &= centre - mean > _FAR_ERRORS * error
+    # A steep slope shows as a large negative intercept. A site that is merely windier has none.
+    doubtful = far & (-intercept > mean)
+    # The training cases lay just above the mean that gives a centre of zero. This mean is half as
+    # large again, so the fit has never seen its like.
+    unseen = centre > -intercept / 2
+    steep = doubtful | far & (-intercept > _STEEP_ERRORS * error)
+    return doubtful, doubtful & unseen | steep & (centre > _ABSURD_RATIO * mean)
+
+
+def is_impossible(
+    family: Family, centre: Floats, parameters: tuple[Floats, ...], plausible: tuple[float, float]
+) -> np.ndarray:
+    """Where the median is no physical value. Under truncation a far centre need not make it so."""
+    # A family without a limit may put the median of a calm a little below zero.
+    low, high = plausible[0] or -plausible[1], plausible[1]
+    suspect = np.asarray((centre < low) | (centre > high))
+    if not suspect.any():
+        return suspect
+    median = family.distribution.quantile(0.5, *(np.where(suspect, p, np.nan) for p in parameters))
+    return (median < low) | (median > high)
+
+
+def fallback(family: Family, mean: Floats, variance: Floats, error: Floats) -> tuple[Floats, ...]:
+    """Parameters around the ensemble mean, with variance S² + π CRPS² + (mean / 4)².
+
+    The second term is the variance of a normal forecast that has the training CRPS.
+    """
+    links = family.links
+    variance = np.nan_to_num(variance) + np.pi * np.nan_to_num(error) ** 2
+    deviation = np.sqrt(variance + family.for_nonnegative * (_RELATIVE_ERROR * mean) ** 2)
+    spread = (links.scale_per_deviation * deviation) ** links.spread_power
+    shape = links.shape.start if links.shape else 0.0
+    return links.to_parameters(*np.broadcast_arrays(mean, spread, shape))[0]

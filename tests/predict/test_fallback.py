@@ -1,0 +1,50 @@
+"""A fit that extrapolates absurdly gives way to the raw ensemble, and leaves no gap."""
+
+import numpy as np
+import pytest
+
+from gridemos.predict.parameters import Outcome
+from tests.cubes import RUN, one_site
+
+STORMS = [25, 58]
+
+
+def calm_spells(storm, units="m s-1", offset=0.0):
+    """Synthetic: the truth varies twelve times as much as the calm forecasts do."""
+    rng = np.random.default_rng(3)
+    mean = rng.uniform(1.0, 1.3, 60)
+    truth = 1 + 12 * (mean - 1) + rng.normal(0, 0.2, 60)
+    mean[STORMS], truth[STORMS] = storm, 1.1 * storm
+    members = mean[:, None] + rng.normal(0, 0.02, (60, 8))
+    return one_site(members + offset, truth + offset, units)
+
+
+@pytest.mark.parametrize("model", ["tn", "ln", "gev", "tgev"])
+@pytest.mark.parametrize("storm", [6.0, 12.5, 18.0])
+def test_a_storm_after_a_calm_spell_gets_a_forecast_that_beats_the_raw_one(model, storm):
+    fc, obs = calm_spells(storm)
+    pred = fc.emos.calibrate(obs, window=20, model=model)
+    assert np.flatnonzero(pred.status == Outcome.FALLBACK).tolist() == STORMS
+    assert np.isfinite(pred.emos.crps(obs)[20:]).all()
+    np.testing.assert_allclose(pred.emos.mean()[STORMS], storm, rtol=0.15)
+    assert (pred.emos.crps(obs)[STORMS] < 1.1 * fc.emos.crps(obs)[STORMS]).all()
+
+
+@pytest.mark.parametrize("jump", [-12.0, 12.0])
+def test_an_impossible_temperature_falls_back_on_either_side(jump):
+    fc, obs = calm_spells(jump, "K", 280.0)
+    pred = fc.emos.calibrate(obs, window=20, model="normal")
+    assert np.flatnonzero(pred.status == Outcome.FALLBACK).tolist() == STORMS
+    np.testing.assert_allclose(pred.normal_location[STORMS], 280 + jump, atol=0.1)
+
+
+def test_a_steep_fit_is_kept_among_the_cases_that_it_was_trained_on():
+    fc, obs = calm_spells(18.0)
+    pred = fc.emos.calibrate(obs, window=20).isel({RUN: slice(12, 25)})
+    assert (pred.status == Outcome.EXTRAPOLATED).any()
+    assert pred.emos.crps(obs).max() < 0.6
+
+
+def test_stored_statuses_keep_their_numbers_and_gaps():
+    assert (Outcome.EXTRAPOLATED, Outcome.IMPLAUSIBLE, Outcome.FALLBACK) == (5, 11, 12)
+    assert [outcome for outcome in Outcome if outcome.is_gap] == [6, 7, 8, 9, 10, 11]
