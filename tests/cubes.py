@@ -63,6 +63,7 @@ VARIANTS = {
     "control": {"groups": "control"},
     "last_runs": {"window_unit": "runs", "window": 14},
     "delay": {"obs_delay": "7h"},
+    "refit": {"refit_every": "3d", "shrinkage": 5, "site_bias": True, "half_life": 10},
     "half_life": {"half_life": 10},
     "pooled_shrinkage": {"shrinkage": 10},
     "default_shrinkage": {"shrinkage": 10, "shrink_to": "default", "model": "tgev"},

@@ -86,6 +86,8 @@ MODEL = Group("model", (
          "family", or_none(number)),
     choice("regime_training", "auto,split,shared",
            "train each family on its own regime or on all cases (default auto)"),
+    Flag("refit_every", "DURATION", "fit only this often, on fixed dates, as in 7d (default: for "
+         "every run)", or_none(str)),
     Flag("min_cases", "N", "fewer cases give no fit (default two a coefficient, plus two)",
          or_none(count)),
     Flag("obs_delay", "DURATION", "how late observations arrive, as in 6h (default 0h)"),

@@ -20,6 +20,7 @@ from gridemos.cube.cf.names import Labelled
 from gridemos.cube.cf.valid_range import has_physical_range, implausible, valid_range
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import is_grid
+from gridemos.cube.time.instants import DAY
 from gridemos.fit.coefficients import status_name
 from gridemos.fit.windows import schedule_for, select_runs
 from gridemos.model.specification import Specification
@@ -163,6 +164,7 @@ def _further_options(spec: Specification) -> list[str]:
         f"{len(set(spec.member_groups))} groups of members": spec.groups != "exchangeable",
         f"half-life of {spec.half_life or 0:g} days": spec.half_life,
         f"shrinkage of {spec.shrinkage:g} ({spec.shrink_to})": spec.shrinkage,
+        f"refit every {(spec.oldest_fit + DAY) // DAY} days": spec.refit_every,
         "site bias": spec.site_bias,
         f"predictors {' + '.join(spec.predictors)}": spec.predictors,
         f"spread predictors {' + '.join(spec.spread_predictors)}": spec.spread_predictors,

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gridemos.core.family import Family
 from gridemos.core.fitting import Status
-from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, finish, flag_attrs, with_sources
+from gridemos.cube.cf.metadata import Quantity, finish, flag_attrs, format_number, with_sources
 from gridemos.cube.cf.names import Labelled, coordinate
 from gridemos.cube.cf.units import power, ratio
 from gridemos.cube.description import Description
@@ -102,14 +102,14 @@ def result_attrs(
     kind: str, spec: Specification, quantity: Quantity, ensemble_size: int
 ) -> dict[str, Any]:
     """The attributes that make coefficients and predictions describe themselves."""
-    return {
+    attrs = {
         "title": f"EMOS {kind} for {quantity.label}",
-        "gridemos_format": FORMAT_VERSION,
         "gridemos_kind": kind,
         "ensemble_size": int(ensemble_size),
         **quantity.to_attrs(),
         **spec.to_attrs(),
     }
+    return attrs | {"gridemos_format": format_number(attrs)}
 
 
 def label_coefficients(

@@ -22,7 +22,7 @@ from gridemos.fit.coefficients import (
     unpack,
 )
 from gridemos.fit.dask.block_sizes import with_longer_chunks
-from gridemos.fit.dask.blocks import ROW, TARGET, over_windows, value_by_value
+from gridemos.fit.dask.blocks import ROW, TARGET, at_targets, over_windows, value_by_value
 from gridemos.fit.estimation import BiasEstimation, CoefficientEstimation
 from gridemos.fit.member_statistics import Statistics
 from gridemos.fit.pooling import Reach, pooling_needs
@@ -152,12 +152,13 @@ def fit_coefficients(
         stages.append(fit_model(pooled, stages))
     packed = fit_model(spec, stages)
 
+    on_cases = partial(_on_case_dims, description=description, spec=spec, schedule=schedule)
     if spec.pooling == "regional":
         packed = packed.isel(dict.fromkeys(axes.location, 0))
-    coefficients = unpack(_on_case_dims(packed, description, spec), spec, units)
+    coefficients = unpack(on_cases(packed), spec, units)
     if spec.site_bias:
         coefficients[SITE_BIAS] = described(
-            _on_case_dims(stages[0], description, spec)[0],
+            on_cases(stages[0])[0],
             "mean error of the ensemble mean over the window",
             units,
         )
@@ -178,10 +179,12 @@ def _with_dims(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
 
 
 def _on_case_dims(
-    packed: xr.Variable, description: Description, spec: Specification
+    packed: xr.Variable, description: Description, spec: Specification, schedule: Schedule
 ) -> xr.Variable:
     """A packed result on the user's dimensions, in their order."""
     run = description.axes.run
+    if schedule.refit_of_run is not None:
+        packed = at_targets(packed, schedule.refit_of_run)
     if run and spec.window is not None:
         packed = xr.Variable([run if dim == TARGET else dim for dim in packed.dims], packed.data)
     packed = packed.isel({TARGET: 0, _LEAD: 0}, missing_dims="ignore")

@@ -63,6 +63,14 @@ def _series_key(time: np.ndarray) -> np.ndarray:
     return second * _DAYS_APART + day
 
 
+def refit_times(issue_time: np.ndarray, every: np.timedelta64) -> np.ndarray:
+    """The time of the fit that serves each run: the last refit date, at the run's time of day.
+
+    Refit dates count from 1 January 1970, so they are the same whichever runs are at hand.
+    """
+    return issue_time - issue_time.astype("m8[ns]") // DAY % (every // DAY) * DAY
+
+
 def training_windows(
     axes: Axes, lead_index: int, *, window: int | None, obs_delay: np.timedelta64
 ) -> RunWindows:
@@ -94,8 +102,10 @@ class Schedule:
     run_time: np.ndarray
     target_time: np.ndarray
     leads: np.ndarray
-    #: The positions of the targets among the cube's runs. A block of the cube does without them.
+    #: The positions of the runs that get coefficients. A block of the cube does without them.
     targets: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
+    #: Under ``refit_every`` the target times are refit times, and this is the row of each run's.
+    refit_of_run: np.ndarray | None = None
 
     @property
     def n_targets(self) -> int:
@@ -175,7 +185,11 @@ def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedu
             )
         issued = np.zeros(issued.shape, "M8[ns]")
     fitted = issued.max(axis=0, keepdims=True) if spec.window is None else issued[targets]
-    return Schedule(rule, issued, fitted, axes.end_leads, targets)
+    if spec.refit_every is None:
+        return Schedule(rule, issued, fitted, axes.end_leads, targets)
+    refits = refit_times(fitted, spec.refit_every)
+    _, first, row = np.unique(refits.view("i8"), axis=0, return_index=True, return_inverse=True)
+    return Schedule(rule, issued, refits[first], axes.end_leads, targets, row.ravel())
 
 
 def select_runs(cases: xr.DataArray, axes: Axes, runs: Any) -> np.ndarray:

@@ -29,6 +29,7 @@ class FitOptions(TypedDict, total=False):
     score: Annotated[Literal["crps", "log"] | None, None]
     threshold: Annotated[float | None, None]
     regime_training: Annotated[Literal["auto", "split", "shared"], "auto"]
+    refit_every: Annotated[Duration | None, None]
     min_cases: Annotated[int | None, None]
     obs_delay: Annotated[Duration, "0h"]
     runs: Annotated[Any, None]
@@ -69,6 +70,9 @@ threshold : float, optional
 regime_training : {"auto", "split", "shared"}
     Train each family on its own regime, or on all cases. "auto" splits where the regime
     has three times ``min_cases`` in the window, and the status says which.
+refit_every : str or timedelta, optional
+    Whole days, such as "7d". Fit only that often, on fixed dates, and use each fit until the
+    next. By default every run has its own.
 min_cases : int, optional
     Fewer cases than this give no fit. By default two a coefficient, plus two.
 obs_delay : str or timedelta, default "0h"

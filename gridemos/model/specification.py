@@ -64,6 +64,7 @@ class Specification:
     pool_labels: str | None
     predictors: tuple[str, ...]
     spread_predictors: tuple[str, ...]
+    refit_every: np.timedelta64 | None = None
     #: The members that were trained on and the group of each; empty where they are exchangeable.
     member_labels: tuple[Label, ...] = ()
     member_groups: tuple[Label, ...] = ()
@@ -96,6 +97,7 @@ class Specification:
         self._check_model()
         self._check_shape_bounds()
         self._check_pooling()
+        self._check_refit_every()
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -169,6 +171,17 @@ class Specification:
                 "A regional fit is the pooled fit. Use ", Option("shrink_to", "default"), "."
             )
 
+    def _check_refit_every(self) -> None:
+        if self.refit_every is None:
+            return
+        given = Option("refit_every", self.refit_every)
+        every = parse_duration(self.refit_every, option="refit_every")
+        if every < DAY or every % DAY:
+            raise InputError(given, " must be a whole number of days, such as '7d'.")
+        if self.window is None:
+            raise InputError(given, " has no effect on ", Option("window", None), ". Leave it out.")
+        self._set("refit_every", None if every == DAY else every)
+
     @property
     def families(self) -> tuple[Family, ...]:
         return tuple(FAMILIES[name] for name in self.model.split("-"))
@@ -210,6 +223,11 @@ class Specification:
             return None
         return (self.window + 1) * DAY
 
+    @property
+    def oldest_fit(self) -> np.timedelta64:
+        """How long before a run its fit may have been made."""
+        return (self.refit_every or DAY) - DAY
+
     def coefficient_count(self, family: Family) -> int:
         return family.links.size(len(self.centre_rows(family)), len(self.spread_rows(family)))
 
@@ -224,14 +242,15 @@ class Specification:
         return 3 * self.cases_needed(family)
 
     def _stored(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.compare}
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.compare}
+        durations = (name for name, value in values.items() if isinstance(value, np.timedelta64))
+        return values | {name: format_duration(values[name]) for name in durations}
 
     def to_attrs(self) -> dict[str, Any]:
         """As attributes that NetCDF and Zarr both hold. What is unset is left out."""
         attrs = {name: value for name, value in self._stored().items() if value is not None}
         for name in _JSON_FIELDS:
             attrs[name] = json.dumps(attrs[name])
-        attrs["obs_delay"] = format_duration(self.obs_delay)
         attrs["shape_bounds"] = list(self.shape_bounds)
         attrs["site_bias"] = int(self.site_bias)
         return {name: value for name, value in attrs.items() if value != "[]"}
@@ -253,10 +272,16 @@ class Specification:
     def to_options(self) -> FitOptions:
         """Options that give this specification again, but for the user's fields."""
         options = {name: value for name, value in self._stored().items() if name in DEFAULTS}
-        options["obs_delay"] = format_duration(self.obs_delay)
         if self.groups == "labels":
             options["groups"] = dict(zip(self.member_labels, self.member_groups, strict=True))
         return cast(FitOptions, options)
+
+    def has(self, option: str, value: Any) -> bool:
+        """Whether ``value`` is this model's value of a plain ``option``, however it is spelt."""
+        try:
+            return dataclasses.replace(self, **{option: value}) == self
+        except InputError:
+            return False
 
     def with_fields(self, predictors: Predictors) -> Self:
         """The same model, with the data of its predictors for another forecast."""

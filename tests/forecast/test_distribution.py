@@ -65,7 +65,7 @@ def test_lazy_parameters_are_checked_when_computed():
     ("change", "message"),
     [
         (lambda made: made.assign_attrs(gridemos_kind="coefficients"), "holds coefficients"),
-        (lambda made: made.assign_attrs(gridemos_format=2), "Upgrade"),
+        (lambda made: made.assign_attrs(gridemos_format=3), "Upgrade"),
         (lambda made: made.drop_attrs(), "not a predictive distribution"),
         (lambda made: made.drop_vars("tn_scale"), "lacks tn_scale"),
         (lambda made: made.assign(tn_scale=-made.tn_scale), "above zero"),

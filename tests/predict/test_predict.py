@@ -153,7 +153,7 @@ def test_other_datasets_are_refused():
     for wrong, message in (
         (fc.emos.predict(coefs), "got a prediction"),
         (coefs.drop_vars("tn_slope"), "lack .'tn_slope'"),
-        (coefs.assign_attrs(gridemos_format=2), "gridemos_format = 2"),
+        (coefs.assign_attrs(gridemos_format=3), "gridemos_format = 3"),
     ):
         with pytest.raises(InputError, match=message):
             fc.emos.predict(wrong)

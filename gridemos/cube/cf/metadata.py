@@ -17,7 +17,19 @@ from gridemos.cube.cf.units import conversion, convert, measure, recognise, says
 from gridemos.cube.remedies import SET_UNITS
 from gridemos.errors import InputError, Option, warn
 
-FORMAT_VERSION = 1
+#: Results are written in format 1 unless the first release would misread them: see `format_number`.
+FORMAT_VERSION, NEWEST_FORMAT = 1, 2
+_FORMAT_1_FAMILIES = {"tn", "ln", "gev", "tgev", "normal"}
+_MODELS = ("coefficients", "statistics")
+#: Attributes that the first release ignores, and the kinds of result that it then gets wrong.
+#: It would continue a store from the table of statistics, which records the model.
+FORMAT_2_ATTRS = {
+    "limits": ("prediction", *_MODELS),
+    "power": ("prediction", *_MODELS),
+    "spread_link": _MODELS,
+    "deterministic": _MODELS,
+    "refit_every": ("statistics",),
+}
 #: In an encoding: the files that the data came from, which no writer may replace.
 SOURCES = "gridemos_sources"
 #: The attribute that marks members drawn from a predictive distribution, and names its model.
@@ -190,13 +202,22 @@ def in_units_of(values: Any, like: Labelled | Quantity) -> Any:
     return values
 
 
+def format_number(attrs: Mapping[Any, Any]) -> int:
+    """The lowest format whose readers understand a result with these attributes."""
+    kind = attrs.get("gridemos_kind")
+    families = set(str(attrs.get("model", "tn")).split("-"))
+    new_family = kind in ("prediction", *_MODELS) and not families <= _FORMAT_1_FAMILIES
+    misread = any(name in attrs and kind in kinds for name, kinds in FORMAT_2_ATTRS.items())
+    return 2 if new_family or misread else FORMAT_VERSION
+
+
 def check_format(attrs: Mapping[Any, Any]) -> None:
     """Refuse what a newer release wrote."""
     version = int(attrs.get("gridemos_format", FORMAT_VERSION))
-    if version > FORMAT_VERSION:
+    if version > NEWEST_FORMAT:
         raise InputError(
             f"This data has gridemos_format = {version}, and this release reads formats up to "
-            f"{FORMAT_VERSION}. Upgrade gridemos."
+            f"{NEWEST_FORMAT}. Upgrade gridemos."
         )
 
 

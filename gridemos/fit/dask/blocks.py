@@ -15,7 +15,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from gridemos.cube.axes import STATISTIC
-from gridemos.cube.indexing import Chunks, take_blocks
+from gridemos.cube.indexing import Chunks, regular_chunks, take_blocks
 from gridemos.cube.layout import Array
 from gridemos.fit.dask.block_sizes import plan_blocks
 from gridemos.fit.dask.memory import require_room_for_chunks
@@ -94,6 +94,13 @@ def over_windows(
         exclude_dims={ROW, *dims[len(dims) - n_location_dims :]},
         dask="allowed",
     )
+
+
+def at_targets(packed: xr.Variable, index: np.ndarray) -> xr.Variable:
+    """Repeat the targets of a result of `over_windows`, in chunks no larger than its own."""
+    longest = max(packed.chunks[1]) if packed.chunks else index.size
+    chunks = (regular_chunks(index.size, longest),)
+    return xr.Variable(packed.dims, take_blocks(packed.data, index, chunks, axis=1))
 
 
 def _in_blocks(
