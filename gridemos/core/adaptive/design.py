@@ -1,0 +1,121 @@
+"""What the adaptive estimator is asked to fit, and its constants."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridemos.core.family import Floats
+
+DAY = 86_400
+#: The rows that every table of statistics starts with.
+MEAN, VARIANCE = 0, 1
+#: Terms that only the run that was fitted has, since they come from earlier runs.
+OWN_RUN = ("earlier_runs", "newest_observation")
+LEAD_OFFSETS = (-3, -2, -1, 1, 2, 3)
+SEASON = ("season_sin", "season_cos", "half_year_sin", "half_year_cos")
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Memories are half-lives in days. docs/auto.md shows how little each value matters."""
+
+    bias_memories: tuple[float, float] = (4.0, 20.0)
+    error_memories: tuple[float, float] = (10.0, 180.0)
+    blend_memory: float = 730.0
+    spread_memory: float = 365.0
+    #: Leads this many days apart share 1/e of their evidence.
+    lead_reach: float = 1.5
+    #: Prior sd of a dimensionless slope, around the pooled one and around zero for that.
+    slope_sd: float = 0.4
+    #: Further penalties, in cases: on the slope of the ensemble mean, and on the other terms.
+    mean_penalty: float = 10.0
+    term_penalty: float = 120.0
+    season_penalty: float = 10.0
+    #: Fisher information of the priors on the weights of the blend, and of the spread.
+    blend_penalty: float = 30.0
+    spread_penalty: float = 30.0
+    #: Errors beyond this many typical ones count linearly (Huber 1964).
+    outlier: float = 1.5
+    #: A recent bias this many times its usual size marks a change of model or sensor.
+    change: float = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model on arrays shaped (lead, extra, location), with leads in rising order."""
+
+    #: In seconds: the leads, and how long after its issue the outcome of each is known.
+    leads: np.ndarray
+    waits: np.ndarray
+    #: "t", "logistic" or "normal", for values raised to ``power`` and censored at ``limits``.
+    family: str
+    power: float
+    limits: tuple[float, float]
+    #: Whether outcomes often lie on a limit, as dry days do.
+    mass_at_limits: bool
+    half_life: float
+    min_cases: int
+    #: The further rows of the table: means of groups of members, then the user's fields.
+    groups: tuple[str, ...] = ()
+    fields: tuple[str, ...] = ()
+    #: Whether the leads of a row come from one run.
+    whole_runs: bool = True
+    constants: Constants = Constants()
+
+    @cached_property
+    def lags(self) -> np.ndarray:
+        """For each lead, the age in days of the newest run that may train it."""
+        return np.maximum(1, -(-self.waits // DAY))
+
+    @cached_property
+    def lead_offsets(self) -> tuple[int, ...]:
+        return tuple(k for k in LEAD_OFFSETS if self.whole_runs and abs(k) < self.leads.size)
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        """The terms of the regression in their order, and the source of information of each."""
+        leads = [f"lead_{'before' if k < 0 else 'after'}_{abs(k)}" for k in self.lead_offsets]
+        return {
+            "mean": "mean",
+            "sd": "sd",
+            **dict.fromkeys(self.groups, "groups"),
+            **dict.fromkeys(leads, "neighbouring_leads"),
+            **dict.fromkeys(SEASON, "season"),
+            **dict.fromkeys(self.fields, "predictors"),
+            **{name: name for name in OWN_RUN[not self.lead_offsets :]},
+        }
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(self.sources)
+
+    @cached_property
+    def forecast_terms(self) -> tuple[str, ...]:
+        """The leading terms, which a forecast gives by itself."""
+        return tuple(name for name in self.terms if name not in OWN_RUN)
+
+    @cached_property
+    def model_limits(self) -> tuple[float, float]:
+        low, high = (x**self.power if np.isfinite(x) else x for x in self.limits)
+        return low, high
+
+    @cached_property
+    def bends(self) -> dict[str, tuple[float, float]]:
+        """The limits that hold a mass, each with the direction in which values lie from it."""
+        sides = zip(("lower_bend", "upper_bend"), self.model_limits, (1.0, -1.0), strict=True)
+        return {n: (x, sign) for n, x, sign in sides if self.mass_at_limits and np.isfinite(x)}
+
+    @cached_property
+    def lead_weights(self) -> Floats:
+        """Row i has the weights, which sum to one, of all leads in the pool of lead i."""
+        apart = np.abs(self.leads[:, None] - self.leads) / DAY
+        weights = np.exp(-apart / self.constants.lead_reach)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def transformed(self, values: np.ndarray) -> Floats:
+        """Values on the scale of the model."""
+        values = np.asarray(values, np.float64)
+        if self.power == 1:
+            return values
+        return np.maximum(values, 0.0) ** self.power

@@ -1,0 +1,79 @@
+"""From the coefficients of the adaptive model to the parameters of a distribution."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gridemos.core.adaptive.design import Design
+from gridemos.core.family import Floats
+
+Coefficients = Mapping[str, Floats]
+
+# An ensemble far wider than any that was trained on sets a floor to the scale.
+_USUAL_SDS, _SHARE_OF_EXCESS = 3.0, 0.4
+
+
+def coefficient_names(design: Design) -> tuple[str, ...]:
+    return (
+        "intercept",
+        *(f"slope_{term}" for term in design.forecast_terms),
+        *(f"usual_{field}" for field in design.fields),
+        "run_offset",
+        *design.bends,
+        "typical_error",
+        "usual_sd",
+        "climate_mean",
+        "climate_sd",
+        "usual_scale",
+        "sd_exponent",
+        "anomaly_slope",
+        *(["degrees_of_freedom"] if design.family == "t" else []),
+        "training_cases",
+    )
+
+
+def centre_of(design: Design, coefficients: Coefficients, terms: Floats) -> Floats:
+    """intercept + run_offset + Σ slope · term. A missing field counts as its usual value."""
+    centre = coefficients["intercept"] + coefficients["run_offset"]
+    for name, term in zip(design.forecast_terms, terms, strict=False):
+        if name in design.fields:
+            term = np.where(np.isfinite(term), term, coefficients[f"usual_{name}"])
+        centre = centre + coefficients[f"slope_{name}"] * term
+    return centre
+
+
+def nearness(design: Design, coefficients: Coefficients, centre: Floats) -> dict[str, Floats]:
+    """For each limit with a mass: 1 on it, and falling to 0 within a few typical errors.
+
+    The centre estimates the mean of the censored outcome, which cannot pass a limit. The location
+    must, to put most of the probability there.
+    """
+    error = coefficients["typical_error"]
+    return {
+        name: np.exp(-np.maximum(sign * (centre - limit), 0.0) / error)
+        for name, (limit, sign) in design.bends.items()
+    }
+
+
+def relative_sd(sd: Floats, usual_sd: Floats, typical_error: Floats) -> Floats:
+    """The ensemble's sd over its usual one, kept away from zero."""
+    floor = 0.3 * usual_sd + 0.05 * typical_error
+    return (sd + floor) / (usual_sd + floor)
+
+
+def spread_terms(coefficients: Coefficients, centre: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """The log of the relative sd, and the centre as a standardised anomaly."""
+    anomaly = (centre - coefficients["climate_mean"]) / coefficients["climate_sd"]
+    relative = relative_sd(sd, coefficients["usual_sd"], coefficients["typical_error"])
+    return np.clip(np.log(relative), -3.0, 3.0), np.clip(anomaly, -3.0, 3.0)
+
+
+def parameters(design: Design, coefficients: Coefficients, terms: Floats) -> tuple[Floats, Floats]:
+    """The location and the scale."""
+    location = centre = centre_of(design, coefficients, terms)
+    for name, near in nearness(design, coefficients, centre).items():
+        location = location + coefficients[name] * near
+    log_sd, anomaly = spread_terms(coefficients, centre, terms[1])
+    exponent = coefficients["sd_exponent"] * log_sd + coefficients["anomaly_slope"] * anomaly
+    floor = _SHARE_OF_EXCESS * (terms[1] - _USUAL_SDS * coefficients["usual_sd"])
+    return location, np.maximum(coefficients["usual_scale"] * np.exp(exponent), floor)

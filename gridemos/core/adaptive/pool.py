@@ -1,0 +1,224 @@
+"""What a sample of locations learns for all of them, lead by lead."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from gridemos.core.adaptive import links
+from gridemos.core.adaptive.blend import SPREAD_PRIORS, Prior, Weights, centre_priors, corrections
+from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.local import LocalModels, Regression, Targets, penalties
+from gridemos.core.adaptive.ridge import (
+    Rows,
+    diagonal,
+    or_zero,
+    packed_size,
+    ratio,
+    solve_ridge,
+    summed_outer,
+)
+from gridemos.core.family import Floats
+
+# Standardised errors are counted beyond each of these sizes, on either side.
+_SIZES = np.geomspace(1.2, 9.0, 12)
+# The prior on their tails: a t distribution, worth this many looks at one side.
+_PRIOR_FREEDOM, _PRIOR_TRIALS = 8.0, 400.0
+# From 5 on, the square of a t variable still has a variance.
+_FREEDOMS = 1 / np.linspace(1 / 100, 1 / 5, 20)
+# The Fisher information of a logistic distribution about its log scale.
+_SCALE_INFORMATION = (3 + np.pi**2) / 9
+
+
+def state_rows(design: Design, locations: int) -> Rows:
+    """The rows of the pool's state, each on (lead, extra)."""
+    centre, spread = len(centre_priors(design)) + 1, len(SPREAD_PRIORS) + 1
+    return Rows(
+        {
+            "centre": (packed_size(centre),),
+            "spread": (packed_size(spread),),
+            "tails": (2, _SIZES.size),
+            "awaited": (int(design.lags.max()), centre + spread + 3, locations),
+        }
+    )
+
+
+def _across_leads(design: Design, sums: Floats) -> Floats:
+    """Mix (..., lead, extra) over neighbouring leads, and add an axis for the locations."""
+    return np.einsum("lk,...ke->...le", design.lead_weights, sums)[..., None]
+
+
+def _independence(models: LocalModels) -> Floats:
+    """The weight of each location: n of them, under the same weather, count as √n."""
+    return np.maximum((models.cases > 0).sum(axis=-1, keepdims=True), 1) ** -0.5
+
+
+def targets_of(models: LocalModels) -> Targets:
+    """One regression on the anomalies at all locations, and the distribution of their biases."""
+    design = models.design
+    own, freedom = models.error_variance()
+    variance = ratio(*_across_leads(design, np.stack([own * freedom, freedom]).sum(axis=-1)))
+    # Each location counts by the precision of its errors, so that a stormy one does not rule.
+    weight = ratio(variance * (freedom + 5), own * freedom + 5 * variance)
+    weight *= models.covariance_weight * _independence(models)
+    matrix = _across_leads(design, np.einsum("k...n,...n->k...", models.covariance, weight))
+    total = _across_leads(design, weight.sum(axis=-1))
+    variances = ratio(matrix[diagonal(len(design.terms))], total)
+    slopes = solve_ridge(matrix, penalties(design, variances, variance), np.zeros(()))
+
+    share = np.minimum(models.weights[0], 1.0)
+    count = share.sum(axis=-1, keepdims=True)
+    sd, bias = or_zero(models.means[0, [1, -1]])
+    usual_sd, mean = ratio((share * np.stack([sd, bias])).sum(axis=-1, keepdims=True), count)
+    scatter = (share * (bias - mean) ** 2).sum(axis=-1, keepdims=True)
+    return Targets(
+        slopes=slopes,
+        bias=mean,
+        bias_variance=(scatter + 2 * variance) / (count + 1),
+        variance=variance,
+        usual_sd=usual_sd,
+        cases=models.cases.sum(axis=-1, keepdims=True),
+    )
+
+
+class Record:
+    """The forecasts that were issued for the sample, and what their outcomes have taught.
+
+    Each outcome adds to a quadratic approximation of the log score of a censored logistic
+    distribution, taken at the forecast that was issued: Fisher scoring, one case at a time. Its
+    minimum gives the weights of the centre's corrections and of the spread's terms.
+    """
+
+    def __init__(self, design: Design, state: Floats, locations: int) -> None:
+        self.design = design
+        views = state_rows(design, locations).views(state)
+        self.centre, self.spread, self.tails = views["centre"], views["spread"], views["tails"]
+        self.awaited = np.moveaxis(views["awaited"], 2, -1)
+        self._priors = centre_priors(design)
+
+    def forget(self, days: int) -> None:
+        constants = self.design.constants
+        self.centre *= 0.5 ** (days / constants.blend_memory)
+        self.spread *= 0.5 ** (days / constants.spread_memory)
+        self.tails *= 0.5 ** (days / constants.spread_memory)
+
+    def issued(
+        self,
+        models: LocalModels,
+        fit: Regression,
+        targets: Targets,
+        weights: Weights,
+        coefficients: links.Coefficients,
+        terms: Floats,
+    ) -> Floats:
+        """What ``learn`` needs of a forecast: its derivatives in the weights, and itself."""
+        design = self.design
+        location, scale = links.parameters(design, coefficients, terms)
+        scale = scale / weights.width
+        centre = links.centre_of(design, coefficients, terms)
+        gain, bends = np.ones_like(centre), []
+        for name, near in links.nearness(design, coefficients, centre).items():
+            gain -= (
+                design.bends[name][1] * coefficients[name] / fit.typical_error * near * (near < 1)
+            )
+            bends.append(near * fit.typical_error)
+        by_centre = np.stack([*(corrections(design, fit, targets) * gain), *bends]) / scale
+        by_spread = np.stack(
+            [
+                np.ones_like(centre),
+                *links.spread_terms(coefficients, centre, terms[1]),
+                np.log(fit.recent_error),
+            ]
+        )
+        # One case far outside the rest must not settle a weight for years.
+        leverage = np.maximum((by_centre * by_centre).sum(axis=0) / 100, 1.0)
+        return np.stack(
+            [
+                *by_centre,
+                (by_centre * weights.centre).sum(axis=0),
+                *by_spread,
+                (by_spread * weights.spread).sum(axis=0),
+                location,
+                scale,
+                fit.trust * _independence(models) / leverage,
+            ]
+        )
+
+    def learn(self, issued: Floats, outcome: Floats) -> None:
+        known = np.isfinite(outcome + issued.sum(axis=0)) & (issued[-1] > 0)
+        if not known.any():
+            return
+        issued = np.where(known, issued, 0.0)
+        centre, spread = np.split(issued[:-3], [len(self._priors) + 1])
+        location, scale, weight = issued[-3], np.where(known, issued[-2], 1.0), issued[-1]
+        low, high = ((limit - location) / scale for limit in self.design.model_limits)
+        error = np.clip(np.where(known, (outcome - location) / scale, 0.0), low, high)
+
+        # Derivatives of the log likelihood in location / scale and in log scale, and their
+        # expected information. That about the scale is approximate under censoring.
+        below, above, cdf = special.expit(low), special.expit(-high), special.expit(error)
+        inside = (error > low) & (error < high)
+        pull = cdf * (error > low) - (1 - cdf) * (error < high)
+        stretch = np.minimum(error * pull - inside, 8.0)
+        information = np.maximum((1 - below**3 - above**3) / 3, 1e-3)
+        scale_information = _SCALE_INFORMATION * (1 - below - above) + 1e-3
+        for limit, mass in ((low, below), (high, above)):
+            scale_information += or_zero(limit * limit) * mass * (1 - mass) ** 2
+        centre[-1] += pull / information
+        spread[-1] += stretch / scale_information
+        self.centre += summed_outer(centre, weight * information)
+        self.spread += summed_outer(spread, weight * scale_information)
+
+        # A side of the distribution only shows its tail as far as the limit lets it.
+        sizes = _SIZES[:, None, None, None]
+        upper, lower = (sizes < high) & (sizes > low), (-sizes > low) & (-sizes < high)
+        self.tails[0] += ((upper & (error > sizes) | lower & (error < -sizes)) * weight).sum(
+            axis=-1
+        )
+        self.tails[1] += (upper * weight + lower * weight).sum(axis=-1)
+
+    def weights(self) -> Weights:
+        constants = self.design.constants
+        return Weights(
+            self._solve(self.centre, self._priors, constants.blend_penalty),
+            self._solve(self.spread, SPREAD_PRIORS, constants.spread_penalty),
+            *self._width_and_tails(),
+        )
+
+    def _solve(self, sums: Floats, priors: dict[str, Prior], penalty: float) -> Floats:
+        values, strengths = np.array(list(priors.values())).T[..., None, None, None]
+        return solve_ridge(_across_leads(self.design, sums), penalty * strengths, values)
+
+    def _width_and_tails(self) -> tuple[Floats, Floats]:
+        """Match the central 80% and 98% intervals of the standardised errors."""
+        beyond, trials = _across_leads(self.design, self.tails)
+        rates = (beyond + _PRIOR_TRIALS * _prior_rates()) / (trials + _PRIOR_TRIALS)
+        inner, outer = _size_exceeded(np.log(np.minimum.accumulate(rates)), np.log([0.1, 0.01]))
+        ratios, quantiles = _t_quantiles()
+        freedom = np.interp(outer / inner, ratios, _FREEDOMS)
+        quantile = {
+            "t": np.interp(freedom, _FREEDOMS[::-1], quantiles[::-1]),
+            "logistic": special.logit(0.9),
+            "normal": special.ndtri(0.9),
+        }[self.design.family]
+        return inner / quantile, freedom
+
+
+@cache
+def _prior_rates() -> Floats:
+    unit = special.stdtrit(_PRIOR_FREEDOM, 0.9) / special.logit(0.9)
+    return special.stdtr(_PRIOR_FREEDOM, -_SIZES * unit)[:, None, None, None]
+
+
+@cache
+def _t_quantiles() -> tuple[Floats, Floats]:
+    """For each of ``_FREEDOMS``: the 99% quantile over the 90% one, and the 90% one."""
+    inner = special.stdtrit(_FREEDOMS, 0.9)
+    return special.stdtrit(_FREEDOMS, 0.99) / inner, inner
+
+
+def _size_exceeded(log_rates: Floats, levels: Floats) -> Floats:
+    """Where the falling rates of ``_SIZES`` cross each level, by linear interpolation."""
+    drops = np.maximum(log_rates[:-1] - log_rates[1:], 1e-9)
+    passed = np.clip((log_rates[:-1] - levels[:, None, None, None, None]) / drops, 0.0, 1.0)
+    return _SIZES[0] + np.einsum("s,ls...->l...", np.diff(_SIZES), passed)

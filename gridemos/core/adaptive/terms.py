@@ -1,0 +1,92 @@
+"""The terms that the error of the ensemble mean is regressed on, on the scale of the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridemos.core.adaptive.design import DAY, MEAN, VARIANCE, Design
+from gridemos.core.adaptive.ridge import or_zero
+from gridemos.core.family import Floats
+
+_YEAR = 365.2425 * DAY
+_EARLIER_RUNS = 2
+
+
+class Runs(NamedTuple):
+    """Runs in the order of their issue."""
+
+    #: Seconds since 1970.
+    times: np.ndarray
+    #: (statistic, run, lead, extra, location), and (run, lead, extra, location).
+    table: np.ndarray
+    observed: np.ndarray
+
+
+def forecast_terms(design: Design, table: np.ndarray, valid: np.ndarray, out: Floats) -> None:
+    """Fill ``out`` with the terms of one run, from its table and its valid times in seconds."""
+    mean, sd = table[MEAN].astype(np.float64), np.sqrt(or_zero(table[VARIANCE]), dtype=np.float64)
+    centre = design.transformed(mean)
+    if design.power != 1:
+        # As good as transforming each member, and it serves archives that keep no members.
+        sd = (design.transformed(mean + sd) - design.transformed(mean - sd)) / 2
+    groups, fields = np.split(table[VARIANCE + 1 :], [len(design.groups)])
+    leads = np.arange(len(centre))
+    neighbours = (centre[np.clip(leads + k, 0, leads[-1])] for k in design.lead_offsets)
+    angle = 2 * np.pi * (valid % _YEAR / _YEAR)
+    terms = (
+        centre,
+        sd,
+        *(or_zero(design.transformed(group) - centre) for group in groups),
+        *(or_zero(neighbour - centre) for neighbour in neighbours),
+        *(wave(k * angle) for k in (1, 2) for wave in (np.sin, np.cos)),
+        *fields,
+    )
+    for row, term in zip(out, terms, strict=False):
+        row[...] = term
+
+
+def terms_of_run(design: Design, runs: Runs, run: int) -> Floats:
+    """All terms of a run, as (term, lead, extra, location). NaN marks one that is not known."""
+    terms = np.empty((len(design.terms), *runs.observed.shape[1:]))
+    valid = (runs.times[run] + design.leads)[:, None, None]
+    forecast_terms(design, runs.table[:, run], valid, terms)
+    if design.lead_offsets:
+        terms[-2] = _earlier_runs(design, runs, run) - terms[0]
+    terms[-1] = _newest_observation(design, runs, run) - terms[0]
+    return terms
+
+
+def reach(design: Design) -> int:
+    """How many seconds before its issue the terms of a run look back."""
+    return (int(design.lags.min()) + 1) * DAY
+
+
+def _recent(design: Design, runs: Runs, run: int) -> np.ndarray:
+    return np.arange(np.searchsorted(runs.times, runs.times[run] - reach(design)), run)
+
+
+def _earlier_runs(design: Design, runs: Runs, run: int) -> Floats:
+    """The mean of what the runs before forecast for the same valid times."""
+    total, count = np.zeros((2, *runs.observed.shape[1:]))
+    for earlier in _recent(design, runs, run)[-_EARLIER_RUNS:]:
+        wanted = design.leads + (runs.times[run] - runs.times[earlier])
+        found = np.minimum(np.searchsorted(design.leads, wanted), design.leads.size - 1)
+        mean = design.transformed(runs.table[MEAN, earlier, found])
+        known = np.isfinite(mean) & (design.leads[found] == wanted)[:, None, None]
+        total += np.where(known, mean, 0.0)
+        count += known
+    return total / count
+
+
+def _newest_observation(design: Design, runs: Runs, run: int) -> Floats | float:
+    """The latest outcome of an earlier run that is known at the issue of this one."""
+    earlier, now = _recent(design, runs, run), runs.times[run]
+    issued = runs.times[earlier, None]
+    known = issued + design.waits <= now
+    if not known.any():
+        return np.nan
+    valid = np.where(known, issued + design.leads, np.iinfo(np.int64).min)
+    row, lead = np.unravel_index(valid.argmax(), valid.shape)
+    # At lead 0 it can be the very outcome that is forecast.
+    before = (valid[row, lead] < now + design.leads)[:, None, None]
+    return np.where(before, design.transformed(runs.observed[earlier[row], lead]), np.nan)
