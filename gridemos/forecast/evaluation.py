@@ -11,13 +11,13 @@ from gridemos.core.distributions.assessment import assess
 from gridemos.core.distributions.elementwise import Floats
 from gridemos.core.distributions.empirical import empirical
 from gridemos.core.family import Family
-from gridemos.core.registry import FAMILIES
 from gridemos.cube.axes import member_dim
 from gridemos.cube.cf.metadata import case_chunks, cases_of, finish, quantity_of
 from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
 from gridemos.errors import InputError
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.predictive import check_parameters, families_of
+from gridemos.model.families import DISTRIBUTION_ATTRS, families_in
 from gridemos.predict.parameters import variables_of
 
 #: A DataArray is an ensemble and a Dataset is a predictive distribution.
@@ -105,27 +105,29 @@ def _of_prediction(
     prediction: xr.Dataset, ask: Callable[..., Floats], *arguments: xr.Variable
 ) -> xr.Variable:
     families = families_of(prediction)
-    function = partial(_parametric, ask, tuple(family.name for family in families))
+    # A task carries the attributes, for the formulas of a censored family cannot be pickled.
+    attrs = {name: prediction.attrs.get(name) for name in DISTRIBUTION_ATTRS}
+    function = partial(_parametric, ask, attrs)
     parameters = (prediction.variables[name] for name in variables_of(families))
     return over_cases(function, *parameters, *arguments)
 
 
-def _parametric(ask: Callable[..., Floats], names: tuple[str, ...], *arrays: np.ndarray) -> Floats:
+def _parametric(ask: Callable[..., Floats], attrs: dict[str, Any], *arrays: np.ndarray) -> Floats:
     """``arrays`` are each family's parameters, the regime if there are two, and the arguments."""
-    rest, groups = list(arrays), []
-    for name in names:
-        count = len(FAMILIES[name].parameters)
+    families, rest, groups = families_in(attrs), list(arrays), []
+    for family in families:
+        count = len(family.parameters)
         groups.append(rest[:count])
         del rest[:count]
-    regime = rest.pop(0) if len(names) > 1 else None
+    regime = rest.pop(0) if len(families) > 1 else None
 
     result = None
-    for index, (name, parameters) in enumerate(zip(names, groups, strict=True)):
+    for index, (family, parameters) in enumerate(zip(families, groups, strict=True)):
         if regime is not None:
             # Formulas skip NaN, so each family is evaluated only at the cases of its regime.
             parameters = [np.where(regime == index, values, np.nan) for values in parameters]
-        check_parameters(FAMILIES[name], *parameters)
-        own = ask(FAMILIES[name], *rest, *parameters)
+        check_parameters(family, *parameters)
+        own = ask(family, *rest, *parameters)
         result = own if result is None else np.where(regime == index, own, result)
     return np.asarray(result)
 

@@ -18,23 +18,44 @@ from gridemos.cube.cf.units import convert, stated
 from gridemos.errors import Either, InputError
 from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
 from gridemos.forecast.broadcasting import over_cases
+from gridemos.model.families import (
+    Limits,
+    checked_limits,
+    checked_power,
+    families_in,
+    limits_attr,
+    require_room,
+)
 from gridemos.predict.parameters import parameter_attrs, variable_name, variables_of
 
 
 def distribution(
-    family: str, *, units: str | None = None, **parameters: ArrayLike | xr.DataArray
+    family: str,
+    *,
+    units: str | None = None,
+    limits: Limits | None = None,
+    power: float | None = None,
+    **parameters: ArrayLike | xr.DataArray,
 ) -> xr.Dataset:
     """Make a predictive distribution from your own parameters.
 
     Parameters
     ----------
     family
-        ``"tn"`` or ``"normal"``, which take ``location`` and ``scale``; ``"ln"``, which takes
-        ``meanlog`` and ``sdlog``; ``"gev"`` or ``"tgev"``, which take ``location``, ``scale`` and
-        ``shape``. A positive shape is a heavy upper tail, the opposite of SciPy's sign.
+        ``"tn"``, ``"normal"`` or ``"logistic"``, which take ``location`` and ``scale``; ``"t"``,
+        which also takes ``df``; ``"ln"``, which takes ``meanlog`` and ``sdlog``; ``"gev"``,
+        ``"tgev"`` or ``"gev0"``, which take ``location``, ``scale`` and ``shape``; ``"csg0"``,
+        which takes ``shape``, ``scale`` and ``shift``; ``"tn+ln"``, which takes those of both and
+        the ``weight`` of the first. A positive GEV shape is a heavy upper tail, the opposite of
+        SciPy's sign.
     units
         The units of the quantity. By default those of the location or scale, if they state any.
         Parameters that state other units are converted.
+    limits
+        ``(lower, upper)``, either of which may be None. The probability beyond a limit sits on it.
+    power
+        The parameters are those of the quantity raised to this power, and are not converted.
+        Products and scores are of the quantity itself.
     **parameters
         Numbers, lists, arrays or DataArrays. DataArrays broadcast by dimension name and must have
         the same labels; plain arrays broadcast as in NumPy. NaN marks a missing case. Dask arrays
@@ -51,10 +72,22 @@ def distribution(
     >>> gusts = gridemos.distribution("gev", location=5.0, scale=1.5, shape=0.1, units="m s-1")
     >>> round(float(gusts.emos.exceedance(10.0)), 4)
     0.0548
+    >>> rain = gridemos.distribution("logistic", location=0.0, scale=1.0, power=0.5, units="mm")
+    >>> float(rain.emos.exceedance(0)), round(float(rain.emos.quantile(0.9)), 2)
+    (0.5, 4.83)
     """
     if not isinstance(family, str) or family not in FAMILIES:
         raise InputError(f"Unknown family {family!r}. Choose one of {', '.join(FAMILIES)}.")
-    chosen = FAMILIES[family]
+    limits = checked_limits(limits)
+    power = checked_power(power, limits)
+    require_room(family, limits)
+    attrs: dict[str, Any] = {
+        "model": family,
+        "limits": limits and limits_attr(limits),
+        "power": power,
+    }
+    attrs = {name: value for name, value in attrs.items() if value is not None}
+    (chosen,) = families_in(attrs)
     names = [parameter.name for parameter in chosen.parameters]
     if set(parameters) != set(names):
         raise InputError(
@@ -62,16 +95,19 @@ def distribution(
             f"{', '.join(parameters) or 'no parameters'}."
         )
     arrays = _labelled({name: parameters[name] for name in names})
-    with_units = [arrays[p.name] for p in chosen.parameters if p.has_units]
+    with_units = [arrays[p.name] for p in chosen.parameters if p.has_units and not power]
     units = next(
         filter(None, map(stated, [units, *(a.attrs.get("units") for a in with_units)])), None
     )
-    converted = [_in_units(arrays[p.name], p, units) for p in chosen.parameters]
+    converted = [
+        arrays[p.name] if power else _in_units(arrays[p.name], p, units) for p in chosen.parameters
+    ]
     broadcast = xr.broadcast(*converted)
     variables = [array.variable.astype(float) for array in broadcast]
 
     dataset = xr.Dataset(
-        attrs={"model": family, "gridemos_format": FORMAT_VERSION, "gridemos_kind": "prediction"}
+        attrs=attrs
+        | {"gridemos_format": FORMAT_VERSION, "gridemos_kind": "prediction"}
         | Quantity(units=units).to_attrs()
     )
     for array in reversed(converted):
@@ -113,7 +149,7 @@ def families_of(prediction: xr.Dataset) -> tuple[Family, ...]:
             f"the variable, as dataset[name].emos. If an operation dropped the attributes, repeat "
             f"it with keep_attrs=True."
         )
-    families = tuple(FAMILIES[name] for name in names)
+    families = families_in(prediction.attrs)
     if missing := [name for name in variables_of(families) if name not in prediction.variables]:
         raise InputError(
             f"The prediction of model {'-'.join(names)!r} lacks {', '.join(missing)}. "
@@ -125,12 +161,15 @@ def families_of(prediction: xr.Dataset) -> tuple[Family, ...]:
 def check_parameters(family: Family, *values: Floats) -> None:
     """Refuse parameters outside their range. NaN is a missing case."""
     for parameter, array in zip(family.parameters, values, strict=True):
-        wrong = np.isinf(array) | (array <= 0) if parameter.positive else np.isinf(array)
+        wrong, wanted = np.isinf(array), "finite"
+        if parameter.positive:
+            wrong, wanted = wrong | (array <= 0), "finite and above zero"
+        if parameter.share:
+            wrong, wanted = (array < 0) | (array > 1), "from 0 to 1"
         if wrong.any():
             raise InputError(
-                f"The {parameter.name} of a {family.long_name} distribution must be finite"
-                f"{' and above zero' * parameter.positive}, but is {array[wrong].flat[0]:g}. "
-                f"Use NaN for a missing case."
+                f"The {parameter.name} of a {family.long_name} distribution must be {wanted}, "
+                f"but is {array[wrong].flat[0]:g}. Use NaN for a missing case."
             )
 
 

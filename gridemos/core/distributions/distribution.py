@@ -85,6 +85,20 @@ class Distribution:
                 observed = np.where(reached, np.float64(limit), observed)
         return observed
 
+    def log_score(self, observed: Floats, *parameters: Floats) -> Floats:
+        """Minus the logarithm of the density at an observation, or of the mass that it is on."""
+        return -self.log_pdf(self.within_limits(observed), *parameters)
+
+    def lowest_pit(self, observed: Floats, *parameters: Floats) -> Floats:
+        """P(X < observed), which leaves out the mass that an observation is on."""
+        return self.cdf(
+            np.nextafter(self.within_limits(observed), -np.inf, dtype=float), *parameters
+        )
+
+    def highest_pit(self, observed: Floats, *parameters: Floats) -> Floats:
+        """P(X ≤ observed), which takes that mass in."""
+        return self.cdf(self.within_limits(observed), *parameters)
+
 
 def _exceedance(distribution: Distribution, x: Floats, *parameters: Floats) -> Floats:
     return 1 - distribution.cdf(x, *parameters)
