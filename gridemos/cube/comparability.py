@@ -9,8 +9,8 @@ from gridemos.cube.cf.quantities import Kind, height_in_names
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.description import Description, Meaning
 from gridemos.cube.remedies import DEACCUMULATE, OVER_PERIOD, by_over_period, by_xarray
-from gridemos.cube.time.aggregation import usual_step
-from gridemos.cube.time.periods import Period
+from gridemos.cube.time.periods import HOUR, Period, in_words
+from gridemos.cube.time.series import usual_step
 from gridemos.errors import Either, InputError, Message, Option, warn
 
 
@@ -131,6 +131,7 @@ def _check_paired_periods(observed: xr.DataArray, own: Period, like: Description
     forecast = like.period
     both = f"The forecast is {forecast} and the observations are {own}."
     aggregated = own.aggregated or forecast.aggregated
+    totals = "sum" in (each.method or each.natural_method for each in (own, forecast))
     if own.lengths and forecast.lengths:
         if own.is_like(forecast):
             return
@@ -139,7 +140,6 @@ def _check_paired_periods(observed: xr.DataArray, own: Period, like: Description
             Either("how= in over_period", Option("period_how")),
             " for both.",
         )
-        totals = "sum" in (own.method, forecast.method)
         if totals and max(len(own.lengths), len(forecast.lengths)) > 1:
             remedy = (remedy, " Totals since the start of a run need ", DEACCUMULATE, ".")
         if (own.aggregated and forecast.aggregated) or (
@@ -159,6 +159,8 @@ def _check_paired_periods(observed: xr.DataArray, own: Period, like: Description
                 _stating(own, forecast),
                 ".",
             )
+        elif totals and like.axes.leads.size > 1:
+            _compare_steps(usual_step(observed), usual_step(like.cases))
         return
 
     period, plain = (own, forecast) if own.lengths else (forecast, own)
@@ -175,15 +177,29 @@ def _check_paired_periods(observed: xr.DataArray, own: Period, like: Description
     )
     step = usual_step(array)
     overlapping = step is not None and step < length
+    # Observations once a day are likely to be for the whole day. Runs once a day say nothing.
+    sparse = plain is own and step is not None and step > length
     if overlapping and aggregated:
         raise InputError(message)
     if other_method:
         warn(both, " They are paired all the same.")
-    elif overlapping or not plain.method or len(period.lengths) > 1:
+    elif overlapping or sparse or not plain.method or len(period.lengths) > 1:
         warn(
             message,
             " Its values are taken to be such already, labelled by the period's end.",
             () if plain.method else (" If so, state ", _stating(period), "."),
+        )
+
+
+def _compare_steps(observed: int | None, forecast: int | None) -> None:
+    """Totals that state no period are likely to be those of their steps."""
+    # Totals over 24 h are reported twice a day too, so shorter steps count only if hourly.
+    if observed and forecast and (observed > forecast or observed <= HOUR < forecast):
+        warn(
+            f"The totals of the forecast are {in_words(forecast)} apart and the observed ones "
+            f"{in_words(observed)}, and neither states its period. If those differ, apply ",
+            by_over_period(max(observed, forecast), "sum"),
+            " to both.",
         )
 
 

@@ -206,6 +206,19 @@ def test_other_periods_and_methods_are_named(cubes):
         peak.emos.predict(instants)
 
 
+def test_totals_at_other_steps_are_named():
+    cubes = synthetic_stations(stations=1, days=4, members=2, leads=(6, 12), observation_step=1)
+    forecast, gauge = (named(each, "tp", units="mm") for each in cubes)
+    pair(gauge[::6], forecast)
+    for step in (1, 12):
+        with pytest.warns(GridemosWarning, match=f"6h apart and the observed ones {step}h"):
+            pair(gauge[::step], forecast)
+    stated = gauge.assign_attrs(cell_methods="time: sum")
+    pair(stated[::6], daily(forecast, hours=6, method="sum"))
+    with pytest.warns(GridemosWarning, match="taken to be such"):
+        pair(stated[::12], daily(forecast, hours=6, method="sum"))
+
+
 def test_products_keep_cell_methods_and_bounds(cubes, tmp_path):
     forecast, observations = map(daily, cubes)
     gridemos.write(forecast.emos.calibrate(observations, window=10), tmp_path / "p.nc")

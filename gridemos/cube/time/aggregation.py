@@ -1,38 +1,40 @@
 """Change the periods that values stand for: ``over_period`` and ``deaccumulate``."""
 
 import dataclasses
-import re
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from gridemos.cube.axes import find_axes, observation_times, require_unique
-from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.cube.cf.metadata import Quantity, quantity_of, with_sources
-from gridemos.cube.cf.names import Labelled, find_member, find_time_names, read_labels
+from gridemos.cube.cf.metadata import Quantity, quantity_of
+from gridemos.cube.cf.names import find_member
 from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.cf.units import conversion, is_rate, measure
 from gridemos.cube.cf.valid_range import mask_implausible
-from gridemos.cube.indexing import regular_chunks, take_blocks
 from gridemos.cube.layout import Array
 from gridemos.cube.remedies import DEACCUMULATE, OVER_PERIOD, SET_UNITS, by_set_axes, by_xarray
 from gridemos.cube.space.station_matching import few
 from gridemos.cube.time.instants import (
     Duration,
-    as_instants,
     parse_duration,
 )
-from gridemos.cube.time.periods import HOUR, PERIOD, Period, in_words, period_of, time_method
+from gridemos.cube.time.periods import HOUR, PERIOD, Period, in_words, period_of
 from gridemos.cube.time.ranges import (
     Terms,
     covering_terms,
     gather_terms,
     reduce_spans,
     signed_terms,
+)
+from gridemos.cube.time.series import (
+    Series,
+    Timeline,
+    commonest,
+    label_periods,
+    series_of,
+    timeline_of,
 )
 from gridemos.errors import Either, InputError, Message, Option, warn
 
@@ -43,28 +45,6 @@ _CF_METHODS = {"max": "maximum", "min": "minimum", "mean": "mean", "sum": "sum"}
 # GRIB packs a whole field to one precision, so the error does not shrink with the local total.
 _PACKING_SHARE = 1e-3
 _PACKING_ERRORS = {"mm": 0.1, "J m-2": 1e4, "s": 60.0}
-
-
-class _Timeline(NamedTuple):
-    """The dimension that periods run along, and its leads or valid times in nanoseconds."""
-
-    dim: str
-    times: np.ndarray
-    of_leads: bool
-
-
-class _Series(NamedTuple):
-    """Values with time last, in the order in which they end. Bounds give the ``lengths``."""
-
-    data: Array
-    ends: np.ndarray
-    lengths: np.ndarray | None
-
-    @property
-    def overlaps(self) -> bool:
-        if self.lengths is None:
-            return False
-        return bool(((self.ends - self.lengths)[1:] < self.ends[:-1]).any())
 
 
 def over_period(
@@ -89,17 +69,17 @@ def over_period(
         _require_amount(
             quantity, own, (OVER_PERIOD, " with ", _option("how", "="), Either("'sum'", " sum"))
         )
-    line = _timeline(obj)
+    line = timeline_of(obj)
     if line is None or line.times.size < 2:
         raise InputError(
             OVER_PERIOD, f" needs several leads or times, but the cube is {dict(obj.sizes)}."
         )
-    series = _series(obj, line, own)
+    series = series_of(obj, line, own)
     steps = _steps(series, line, own)
     _check_steps(own, series, length, steps, how)
     if how == "sum" and line.of_leads and series.lengths is None:
         _warn_if_accumulated(series.data)
-    if not (line.of_leads or series.overlaps) and (steps == _commonest(np.diff(series.ends))).all():
+    if not (line.of_leads or series.overlaps) and (steps == commonest(np.diff(series.ends))).all():
         series = _one_value_a_step(series, int(steps[0]), how)
         steps = steps[: series.ends.size]
 
@@ -133,7 +113,7 @@ def over_period(
         values = _combine(series, terms[keep], how, quantity)
     else:
         values = reduce_spans(series.data, spans[keep], weights, how=how, needed=needed)
-    result = _label(obj, values, line, ends[keep] - length, ends[keep], _CF_METHODS[how])
+    result = label_periods(obj, values, line, ends[keep] - length, ends[keep], _CF_METHODS[how])
     attrs = {"long_name": "length of the period", "units": "hours", "method": _CF_METHODS[how]}
     return result.assign_coords({PERIOD: ((), length / HOUR, attrs)})
 
@@ -146,7 +126,7 @@ def deaccumulate(obj: xr.DataArray) -> xr.DataArray:
     how = "mean" if own.method == "mean" else "sum"
     if how == "sum":
         _require_amount(quantity, own, DEACCUMULATE)
-    line = _timeline(obj)
+    line = timeline_of(obj)
     if own.lengths and (line is None or line.times.size < 2):
         return obj
     if line is None or line.times.size < 2 or not (line.of_leads or own.lengths):
@@ -165,7 +145,7 @@ def deaccumulate(obj: xr.DataArray) -> xr.DataArray:
             carried = obj.variable.isel({line.dim: int(np.argmax(line.times == 0))}).fillna(0)
             obj = obj.copy(deep=False, data=(obj.variable - carried).data)
         own = dataclasses.replace(own, length=xr.Variable(line.dim, line.times.clip(0)))
-    series = _series(obj, line, own)
+    series = series_of(obj, line, own)
     assert series.lengths is not None
     ends, starts = series.ends, series.ends - series.lengths
     continued = np.r_[False, starts[1:] == starts[:-1]]
@@ -178,14 +158,8 @@ def deaccumulate(obj: xr.DataArray) -> xr.DataArray:
             " with a multiple of that length.",
         )
     terms = [[(row, 1)] + [(row - 1, -1)] * int(more) for row, more in enumerate(continued)]
-    result = _label(obj, _combine(series, terms, how, quantity), line, starts, ends, how)
+    result = label_periods(obj, _combine(series, terms, how, quantity), line, starts, ends, how)
     return result.drop_vars(PERIOD, errors="ignore") if continued.any() else result
-
-
-def usual_step(obj: Labelled) -> int | None:
-    """The commonest step between leads, or else between valid times."""
-    line = _timeline(obj)
-    return _commonest(np.diff(np.sort(line.times))) if line and line.times.size > 1 else None
 
 
 def _require_amount(quantity: Quantity, period: Period, action: Message) -> None:
@@ -206,36 +180,12 @@ def _require_amount(quantity: Quantity, period: Period, action: Message) -> None
     )
 
 
-def _series(obj: xr.DataArray, line: _Timeline, period: Period) -> _Series:
-    def along(variable: xr.Variable) -> np.ndarray:
-        spread = variable.set_dims({**variable.sizes, line.dim: line.times.size})
-        rows = spread.transpose(..., line.dim).values.reshape(-1, line.times.size)
-        if (rows != rows[0]).any():
-            raise InputError(
-                "The time bounds differ from run to run. Take the runs whose bounds agree together."
-            )
-        return rows[0]
-
-    if period.doubt:
-        warn(f"The time bounds {period.doubt}.")
-    ends = line.times + (0 if period.to_end is None else along(period.to_end))
-    lengths = along(period.length) if period.length is not None and period.lengths else None
-    order = np.argsort(ends, kind="stable")
-    if lengths is not None:
-        order = order[lengths[order] > 0]
-    data = mask_implausible(obj).variable.transpose(..., line.dim).data
-    if not np.array_equal(order, np.arange(ends.size)):
-        sizes = (regular_chunks(order.size, max(data.chunks[-1])),) if obj.chunks else None
-        data = take_blocks(data, order, sizes, axis=obj.ndim - 1)
-    return _Series(data, ends[order], None if lengths is None else lengths[order])
-
-
-def _steps(series: _Series, line: _Timeline, period: Period) -> np.ndarray:
+def _steps(series: Series, line: Timeline, period: Period) -> np.ndarray:
     """How much time each value stands for."""
     ends, lengths = series.ends, series.lengths
     if lengths is not None and ends.size < 2:
         return lengths
-    gaps = _lead_steps(ends) if line.of_leads else np.full(ends.size, _commonest(np.diff(ends)))
+    gaps = _lead_steps(ends) if line.of_leads else np.full(ends.size, commonest(np.diff(ends)))
     if lengths is None:
         return gaps
     if series.overlaps:
@@ -244,14 +194,14 @@ def _steps(series: _Series, line: _Timeline, period: Period) -> np.ndarray:
     if (period.method or period.natural_method) in (None, "mean") and (lengths < gaps).mean() > 0.5:
         if lengths.max() >= HOUR:
             warn(
-                f"The values are {period}, but lie {in_words(_commonest(gaps))} apart. Each was "
+                f"The values are {period}, but lie {in_words(commonest(gaps))} apart. Each was "
                 "taken as a sample of its whole step."
             )
         return gaps
     return lengths
 
 
-def _one_value_a_step(series: _Series, step: int, how: str) -> _Series:
+def _one_value_a_step(series: Series, step: int, how: str) -> Series:
     """Join the reports within a step, so that extra ones neither fill other gaps nor weigh more."""
     ends, first, count = np.unique(
         _round_up(series.ends, step), return_index=True, return_counts=True
@@ -266,11 +216,11 @@ def _one_value_a_step(series: _Series, step: int, how: str) -> _Series:
             )
         spans = np.column_stack([first, first + count])
         data = reduce_spans(data, spans, np.ones(series.ends.size), how=how, needed=1)
-    return _Series(data, ends, None if series.lengths is None else series.lengths[first])
+    return Series(data, ends, None if series.lengths is None else series.lengths[first])
 
 
 def _periods_kept(
-    complete: np.ndarray, ends: np.ndarray, series: _Series, line: _Timeline, length: int, step: int
+    complete: np.ndarray, ends: np.ndarray, series: Series, line: Timeline, length: int, step: int
 ) -> slice:
     """The periods of the result. Those among them that are not ``complete`` are NaN."""
     times, lengths = series.ends, series.lengths
@@ -298,7 +248,7 @@ def _periods_kept(
     return slice(held[0], held[-1] + 1)
 
 
-def _combine(series: _Series, periods: list[Terms], how: str, quantity: Quantity) -> Array:
+def _combine(series: Series, periods: list[Terms], how: str, quantity: Quantity) -> Array:
     """The value of each period from its terms. It is NaN if one of them is."""
     values, rows, signs = gather_terms(series.data, periods)
     if how in ("max", "min"):
@@ -365,33 +315,6 @@ def _positive(duration: Duration, option: str) -> int:
     return nanoseconds
 
 
-def _timeline(obj: Labelled) -> _Timeline | None:
-    names = find_time_names(obj)
-    if names.valid and not names.issue and not names.lead:
-        dim, instants, _ = observation_times(obj)
-        if np.isnat(instants).any():
-            raise InputError("Some times are missing (NaT). Drop those steps first.")
-        require_unique(instants, f"along {dim!r}", dim)
-        return _Timeline(dim, instants.astype("i8"), False) if dim else None
-    axes = find_axes(obj)
-    if axes.lead and not np.isnat(axes.leads).any():
-        return _Timeline(axes.lead, axes.leads.astype("i8"), True)
-    if axes.run and axes.timed:
-        return _Timeline(axes.run, axes.valid_time[:, 0].astype("i8"), False)
-    return None
-
-
-def _time_coords(obj: xr.DataArray, dim: str) -> list[str]:
-    """The lead, valid and issue coordinates that change along ``dim``, in that order."""
-    names = find_time_names(obj)
-    return [n for n in (names.lead, names.valid, names.issue) if n and dim in obj[n].dims]
-
-
-def _commonest(values: np.ndarray) -> int:
-    unique, counts = np.unique(values, return_counts=True)
-    return int(unique[counts.argmax()])
-
-
 def _lead_steps(leads: np.ndarray) -> np.ndarray:
     """The step before each lead. Steps may lengthen for good; a lone long one is a gap."""
     gaps = np.diff(leads)
@@ -403,11 +326,11 @@ def _lead_steps(leads: np.ndarray) -> np.ndarray:
 
 def _round_up(times: np.ndarray, step: int) -> np.ndarray:
     """Times on regular steps. Hourly reports made at ten to the hour count for the full hour."""
-    phase = _commonest(times % step) if step > HOUR else 0
+    phase = commonest(times % step) if step > HOUR else 0
     return times + (phase - times) % step
 
 
-def _check_steps(own: Period, series: _Series, length: int, steps: np.ndarray, how: str) -> None:
+def _check_steps(own: Period, series: Series, length: int, steps: np.ndarray, how: str) -> None:
     step, method = int(steps.min()), _CF_METHODS[how]
     if length % step:
         raise InputError(
@@ -433,52 +356,3 @@ def _check_steps(own: Period, series: _Series, length: int, steps: np.ndarray, h
             by_xarray(f".assign_attrs(cell_methods='time: {method}')"),
             ".",
         )
-
-
-def _shifted(coord: xr.Variable, line: _Timeline, times: np.ndarray) -> xr.Variable:
-    """What a coordinate that keeps pace with the timeline reads at other times."""
-    if isinstance(coord.dtype, pd.DatetimeTZDtype) or coord.dtype.kind == "U":
-        coord = xr.Variable(coord.dims, as_instants(xr.DataArray(coord))[0], coord.attrs)
-    coord = read_labels(coord).transpose(..., line.dim)
-    first, last = (coord.values[..., [row]] for row in (0, -1))
-    elapsed = times - line.times[0]
-    if first.dtype.kind in "iuf":
-        values = first + elapsed / (line.times[-1] - line.times[0]) * (last.astype("f8") - first)
-        if first.dtype.kind != "f" and np.allclose(values, values.round(), rtol=0, atol=1e-6):
-            values = values.round().astype("i8")
-    elif first.dtype.kind in "mM":
-        values = first + elapsed.astype("m8[ns]") * (first != last).any()
-    else:
-        values = first + pd.to_timedelta(elapsed).to_pytimedelta() * (first != last).any()
-    attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
-    return xr.Variable(coord.dims, values, attrs)
-
-
-def _label(
-    obj: xr.DataArray,
-    values: Array,
-    line: _Timeline,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    method: str,
-) -> xr.DataArray:
-    """``values`` with time last, labelled by the ends of their periods, with bounds."""
-    names = _time_coords(obj, line.dim)
-    labels = xr.Dataset(coords={name: _shifted(obj[name].variable, line, ends) for name in names})
-    for name in names:
-        if name != find_time_names(obj).issue:
-            vertices = [_shifted(obj[name].variable, line, at) for at in (starts, ends)]
-            labels.coords[f"{name}_bnds"] = xr.Variable.concat(vertices, "bnds")
-            labels[name].attrs["bounds"] = f"{name}_bnds"
-    stale = [name for name, coord in obj.coords.variables.items() if line.dim in coord.dims]
-    stated = re.sub(r"time: *point", "", str(obj.attrs.get("cell_methods", "")))
-    if time_method(stated) != method:
-        stated += f" time: {method}"
-    result = xr.DataArray(
-        values,
-        dims=obj.transpose(..., line.dim).dims,
-        coords=obj.drop_vars(stale).coords,
-        name=obj.name,
-        attrs=obj.attrs | {"cell_methods": stated.strip()},
-    )
-    return with_sources(result.assign_coords(fold_bounds(labels).coords).transpose(*obj.dims), obj)
