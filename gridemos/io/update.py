@@ -1,5 +1,6 @@
 """The daily cycle: one run in, one calibrated forecast out, and the window kept in a store."""
 
+import os
 from pathlib import Path
 from typing import Unpack
 
@@ -8,12 +9,13 @@ import xarray as xr
 
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import positions_in
-from gridemos.errors import InputError
-from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents, open_rows, row_times
+from gridemos.errors import Either, InputError
+from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents, open_table, row_times
 from gridemos.io.store.cycle import NewRuns, apply_update, find_new_runs
+from gridemos.io.store.joining import join
 from gridemos.io.store.stored_model import StoredModel
-from gridemos.io.store.transaction import transaction
-from gridemos.io.writing.paths import PathLike, require_path, writable_path
+from gridemos.io.store.transaction import Transaction, transact
+from gridemos.io.writing.paths import PathLike, is_url, local_path, require_path
 from gridemos.model.options import FitOptions
 
 
@@ -37,6 +39,7 @@ def update(
         A local folder. The first update makes it.
     forecast
         Today's run or runs, or an archive to start from. None to add observations alone.
+        Stations and leads that the store lacks join it, with their history missing.
     observations
         The newest ones. They may overlap those given before: late ones fill in, and corrected
         ones replace, for all later fits.
@@ -68,21 +71,40 @@ def update(
             f"The forecast is a {type(forecast).__name__}. Pass a DataArray, such as "
             "gridemos.open_forecast gives."
         )
-    root = writable_path(store)
+    root = store_path(store)
     given = None if forecast is None else description_of(forecast)
-    with transaction(root, wait=wait) as change:
+
+    def work(change: Transaction) -> NewRuns:
         contents = change.contents
-        if STATISTICS in contents:
-            model = StoredModel.read(contents, given, options)
-        elif forecast is None or given is None:
-            raise InputError(f"There is no store at {root} yet. Start it with a forecast.")
+        if forecast is None or given is None:
+            if STATISTICS not in contents:
+                raise InputError(f"There is no store at {root} yet. Start it with a forecast.")
+            model, new_runs = StoredModel.read(contents, None, options), NewRuns()
         else:
-            model = StoredModel.start(forecast, given.axes, options)
-        new_runs = NewRuns()
-        if forecast is not None and given is not None:
+            if STATISTICS in contents:
+                model = StoredModel.read(contents, given, options)
+                if join(change, model, given, options):
+                    model = StoredModel.read(contents, given, options)
+            else:
+                model = StoredModel.start(forecast, given.axes, options)
             new_runs = find_new_runs(contents, model, forecast, given.axes, options.get("runs"))
         apply_update(change, model, new_runs, observations)
-    return _stored_prediction(root, given, new_runs)
+        return new_runs
+
+    return _stored_prediction(root, given, transact(root, work, wait=wait))
+
+
+def store_path(store: PathLike) -> Path:
+    """The absolute path of a daily store, which cannot be on a URL."""
+    if is_url(store):
+        raise InputError(
+            f"A daily store cannot be at {os.fspath(store)}: its updates need a file system that "
+            "renames in one step. Keep the store on a local or mounted path, and write each "
+            "day's prediction to the URL with ",
+            Either("gridemos.write", "-o"),
+            ".",
+        )
+    return local_path(store)
 
 
 def _stored_prediction(root: Path, given: Description | None, new_runs: NewRuns) -> xr.Dataset:
@@ -90,8 +112,8 @@ def _stored_prediction(root: Path, given: Description | None, new_runs: NewRuns)
     rows = positions_in(row_times(contents, PREDICTIONS), np.sort(new_runs.returned))
     run = contents.row_dimension(PREDICTIONS)
     if given is None or not rows.size:
-        return open_rows(contents, PREDICTIONS, np.arange(1)).isel({run: slice(0)}).load()
-    prediction = open_rows(contents, PREDICTIONS, rows)
+        return open_table(contents, PREDICTIONS, np.arange(1)).isel({run: slice(0)}).load()
+    prediction = open_table(contents, PREDICTIONS, rows)
     prediction.attrs["ensemble_size"] = new_runs.ensemble_size
     prediction.encoding["source"] = str(root)
     if given.axes.run is None:

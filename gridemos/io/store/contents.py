@@ -7,7 +7,7 @@ consolidated metadata, says how long they are. Replacing it commits an update.
 import json
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,9 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format
+from gridemos.cube.indexing import as_indexer
 from gridemos.errors import InputError
 from gridemos.io.writing import durable
 from gridemos.io.writing.encoding import decode
@@ -63,6 +65,10 @@ class Contents:
 
     root: Path
     documents: Documents
+    #: The file as it was read; None before the first commit.
+    committed: bytes | None = None
+    #: Arrays that an update under way has rewritten, and the folders where they wait.
+    staged: dict[str, Path] = field(default_factory=dict)
 
     @classmethod
     def read(cls, root: Path) -> "Contents":
@@ -72,7 +78,8 @@ class Contents:
             attrs = {"gridemos_kind": "store", "gridemos_format": FORMAT_VERSION}
             return cls(root, {".zattrs": attrs, ".zgroup": {"zarr_format": 2}})
         try:
-            documents = json.loads(path.read_bytes())["metadata"]
+            committed = path.read_bytes()
+            documents = json.loads(committed)["metadata"]
             check_format(documents[".zattrs"])
         except InputError as error:
             raise InputError(f"Cannot use the store {root}. {error}") from None
@@ -81,7 +88,12 @@ class Contents:
                 f"Cannot read {path}: it is missing or truncated. Restore the store from a copy, "
                 f"or rebuild the file with zarr.consolidate_metadata({str(root)!r})."
             ) from error
-        return cls(root, documents)
+        return cls(root, documents, committed)
+
+    def is_current(self) -> bool:
+        """Whether nothing has been committed since this was read."""
+        path = self.root / CONSOLIDATED
+        return self.committed == (path.read_bytes() if path.exists() else None)
 
     def __contains__(self, table: str) -> bool:
         return f"{table}/.zgroup" in self.documents
@@ -94,6 +106,13 @@ class Contents:
         """The attributes of a table or of one of its arrays, to read or to change."""
         return self.documents[f"{path}/.zattrs"]
 
+    def zarray(self, table: str, name: str) -> dict[str, Any]:
+        """The shape, chunks and type of an array, to read or to change."""
+        return self.documents[f"{table}/{name}/.zarray"]
+
+    def dims(self, table: str, name: str) -> list[str]:
+        return self.attrs(f"{table}/{name}")["_ARRAY_DIMENSIONS"]
+
     def group(self, table: str) -> Documents:
         prefix = f"{table}/"
         return {
@@ -101,7 +120,11 @@ class Contents:
         }
 
     def arrays(self, table: str) -> dict[str, ChunkFiles]:
-        return arrays_of(self.root / table, self.group(table))
+        arrays = arrays_of(self.root / table, self.group(table))
+        for name in arrays:
+            if folder := self.staged.get(f"{table}/{name}"):
+                arrays[name] = replace(arrays[name], folder=folder)
+        return arrays
 
     @property
     def version(self) -> int:
@@ -113,6 +136,11 @@ class Contents:
         """For each table: its row ``dimension``, time ``key``, ``fields``, and rows ``kept``."""
         return self.documents[".zattrs"].setdefault("tables", {})
 
+    @property
+    def joined(self) -> list[dict[str, Any]]:
+        """Each time that a ``dimension`` grew: its ``size`` and the number of ``runs`` before."""
+        return self.documents[".zattrs"].get("joined", [])
+
     def row_dimension(self, table: str) -> str:
         return self.layout[table]["dimension"]
 
@@ -123,11 +151,11 @@ class Contents:
     def length(self, table: str) -> int:
         if table not in self:
             return 0
-        return self.documents[f"{table}/{self.layout[table]['key']}/.zarray"]["shape"][0]
+        return self.zarray(table, self.layout[table]["key"])["shape"][0]
 
     def row_axis(self, table: str, name: str) -> int | None:
         """The axis along which an array grows, if it does."""
-        dims, row = self.attrs(f"{table}/{name}")["_ARRAY_DIMENSIONS"], self.row_dimension(table)
+        dims, row = self.dims(table, name), self.row_dimension(table)
         return dims.index(row) if row in dims else None
 
     def kept(self, table: str) -> np.ndarray:
@@ -140,22 +168,22 @@ class Contents:
         spans = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
         self.layout[table]["kept"] = [[int(s[0]), int(s[-1]) + 1] for s in spans if s.size]
 
-    def commit(self) -> None:
+    def commit(self, stage: Path) -> None:
         """Replace the consolidated metadata: the one step at which an update takes effect."""
-        self._put(CONSOLIDATED, consolidate(self.documents))
+        self._put(CONSOLIDATED, consolidate(self.documents), stage)
         durable.sync_folder(self.root)
 
-    def copy_to_groups(self) -> None:
+    def copy_to_groups(self, stage: Path) -> None:
         """Copy the committed metadata to where readers of a single group or array look."""
         for name, document in self.documents.items():
-            self._put(name, to_json(document))
+            self._put(name, to_json(document), stage)
         for table in self.tables:
-            self._put(f"{table}/{CONSOLIDATED}", consolidate(self.group(table)))
+            self._put(f"{table}/{CONSOLIDATED}", consolidate(self.group(table)), stage)
 
-    def _put(self, name: str, content: bytes) -> None:
+    def _put(self, name: str, content: bytes, stage: Path) -> None:
         path = self.root / name
         if not path.exists() or path.read_bytes() != content:
-            durable.write_whole(path, content, scratch=self.root / STAGING)
+            durable.write_whole(path, content, scratch=stage)
 
 
 def open_rows(contents: Contents, table: str, rows: np.ndarray | None = None) -> xr.Dataset:
@@ -178,14 +206,20 @@ def open_rows(contents: Contents, table: str, rows: np.ndarray | None = None) ->
     return decode(xr.decode_cf(stored, decode_timedelta=False, concat_characters=False))
 
 
-def open_table(contents: Contents, table: str) -> xr.Dataset:
-    """The predictions or the coefficients of every run, oldest first."""
+def open_table(contents: Contents, table: str, rows: np.ndarray | None = None) -> xr.Dataset:
+    """The predictions or the coefficients of some rows, or else of every run, oldest first."""
     if table not in contents:
         raise InputError(
             f"The store {contents.root} holds no {table} yet: its first update is still running "
             "or did not finish."
         )
-    return open_rows(contents, table, np.argsort(row_times(contents, table)))
+    rows = np.argsort(row_times(contents, table)) if rows is None else rows
+    dataset = open_rows(contents, table, rows)
+    widened = {each["dimension"] for each in contents.joined}
+    if widened and (axes := find_axes(dataset)).lead in widened:
+        # Leads are stored in the order in which they joined.
+        dataset = dataset.isel({axes.lead: as_indexer(np.argsort(axes.leads))})
+    return dataset
 
 
 def row_times(contents: Contents, table: str) -> np.ndarray:

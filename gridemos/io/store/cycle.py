@@ -14,7 +14,7 @@ from gridemos.cube.time.instants import DAY, as_instants, format_span, positions
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.training import fit_statistics
-from gridemos.fit.windows import schedule_for, select_runs
+from gridemos.fit.windows import select_runs
 from gridemos.io.store import retention
 from gridemos.io.store.contents import (
     COEFFICIENTS,
@@ -24,8 +24,14 @@ from gridemos.io.store.contents import (
     Contents,
     row_times,
 )
-from gridemos.io.store.observations import TIME, StoredObservations, by_valid_time, on_template
-from gridemos.io.store.stored_model import StoredModel, stored_statistics
+from gridemos.io.store.observations import (
+    OBSERVED_FIELD,
+    TIME,
+    StoredObservations,
+    by_valid_time,
+    on_template,
+)
+from gridemos.io.store.stored_model import STATISTICS_FIELD, StoredModel, stored_statistics
 from gridemos.io.store.transaction import Transaction
 from gridemos.predict.prediction import apply_coefficients
 
@@ -39,8 +45,10 @@ _RUNS_THAT_SHOULD_HAVE_MET_OBSERVATIONS = 3
 class NewRuns(NamedTuple):
     """The runs of one update. Each is named by its key: as a rule, its issue time."""
 
-    #: The runs that the store has not seen, and their statistics.
+    #: The runs that the store has not seen, oldest first.
     keys: np.ndarray = _NO_TIMES
+    #: How many of them are too old for any window, and the statistics of the others.
+    unread: int = 0
     statistics: xr.Variable | None = None
     #: The runs to calibrate now, and those whose predictions `update` returns.
     due: np.ndarray = _NO_TIMES
@@ -53,7 +61,6 @@ def find_new_runs(
 ) -> NewRuns:
     """Sort a forecast's runs into new and known ones. Known ones are read only if none is new."""
     size = forecast.sizes[member_dim(forecast)]
-    schedule_for(axes, model.spec, np.arange(1))  # refuses a forecast without times
     keys, known = model.template.keys_of(axes), row_times(contents, STATISTICS)
     new = ~np.isin(keys, known)
     wanted = np.isin(np.arange(keys.size), select_runs(forecast, axes, runs))
@@ -74,8 +81,11 @@ def find_new_runs(
         )
     due = keys[new & wanted & ~late]
     positions = np.flatnonzero(new)[np.argsort(keys[new])]
-    statistics = _statistics(model, forecast, axes, positions, first=not known.size)
-    return NewRuns(keys[positions], statistics, due, due, size)
+    earliest_fit = np.append(due, retention.present(np.union1d(known, keys))).min()
+    oldest = retention.horizon(earliest_fit, model.template, model.spec)
+    unread = retention.count_before(keys[positions], oldest, model.spec)
+    statistics = _statistics(model, forecast, axes, positions[unread:], first=not known.size)
+    return NewRuns(keys[positions], unread, statistics, due, due, size)
 
 
 def _statistics(
@@ -89,7 +99,7 @@ def _statistics(
     if axes.run is not None:
         forecast = forecast.isel({axes.run: as_indexer(positions)})
     statistics = member_statistics(
-        forecast if first else model.template.match(forecast, axes), model.spec
+        forecast if first else model.template.match(forecast), model.spec
     )
     return model.template.arrange(statistics).astype(model.dtype, copy=False)
 
@@ -110,6 +120,10 @@ def _require_unchanged(
     stored = stored_statistics(contents, rows[positions])
     # Members in another order, or in other units, differ by rounding.
     same = given.copy(data=np.isclose(given.data, stored.data, 1e-4, 1e-6, equal_nan=True))
+    for joined in contents.joined:  # these runs came without the later stations or leads
+        earlier = xr.Variable(model.template.run, rows[positions] < joined["runs"])
+        dim = joined["dimension"]
+        same = same | (earlier & xr.Variable(dim, np.arange(same.sizes[dim]) >= joined["size"]))
     unchanged = same.all([dim for dim in same.dims if dim != model.template.run]).values
     if not unchanged.all():
         raise InputError(
@@ -126,10 +140,11 @@ def apply_update(
     """Store what is new, calibrate the runs that are due, and prune."""
     contents, template = change.contents, model.template
     rows = contents.kept(STATISTICS)
-    keys = np.append(row_times(contents, STATISTICS)[rows], new_runs.keys)
+    keys = np.append(row_times(contents, STATISTICS)[rows], new_runs.keys[new_runs.unread :])
     table = [stored_statistics(contents, rows)] if rows.size else []
     table += [new_runs.statistics] if new_runs.statistics is not None else []
-    rows = np.append(rows, contents.length(STATISTICS) + np.arange(new_runs.keys.size))
+    new_rows = contents.length(STATISTICS) + np.arange(new_runs.unread, new_runs.keys.size)
+    rows = np.append(rows, new_rows)
     observed = StoredObservations.stored(contents, template)
     small = sum(part.nbytes for part in table) + observed.values.nbytes <= _MOST_BYTES_IN_MEMORY
     if small:
@@ -139,24 +154,28 @@ def apply_update(
         chunks = dict.fromkeys(table[0].dims, "auto") | {STATISTIC: -1}
         table = [part if part.chunks else part.chunk(chunks) for part in table]
 
-    horizon = retention.horizon(keys, template, model.spec)
+    horizon = retention.horizon(retention.present(keys), template, model.spec)
+    oldest_time = min(template.valid_times(np.array([horizon])).min(), horizon)
 
     def worth_keeping(times: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        recent = times >= min(template.valid_times(np.array([horizon])).min(), horizon)
-        return recent | np.isin(times, template.valid_times(runs))
+        return (times >= oldest_time) | np.isin(times, template.valid_times(runs))
 
     if observations is not None:
         observations, times = by_valid_time(observations)
         times = times[worth_keeping(times, keys)]
         if times.size:
-            observed = _add_observations(change, model, observed, observations, times, small)
+            values = on_template(observations, times, template)
+            if small and values.nbytes <= _MOST_BYTES_IN_MEMORY:
+                values = np.asarray(values)
+            changes = observed.changes(times, values, contents.length(OBSERVATIONS))
+            _add_observations(change, model, changes, oldest_time)
+            observed = observed.followed_by(changes)
         if new_runs.due.size:
             _warn_if_never_paired(model, keys, observed)
 
     needs: list[tuple[np.ndarray, Any]] = []
     if new_runs.statistics is not None:
-        added = model.label(table[-1], new_runs.keys, new_runs.ensemble_size)
-        _append(change, model, STATISTICS, model.as_table(added))
+        _add_statistics(change, model, new_runs, table[-1], horizon)
         statistics = model.label(
             xr.Variable.concat(table, template.run), keys, new_runs.ensemble_size
         )
@@ -174,28 +193,42 @@ def apply_update(
     change.commit()
 
 
-def _append(change: Transaction, model: StoredModel, table: str, rows: xr.Dataset) -> None:
+def _append(
+    change: Transaction, model: StoredModel, table: str, rows: xr.Dataset, **last_rows: xr.Variable
+) -> None:
     template = model.template
     space = (*filter(None, [template.axes.lead]), *template.space)
-    change.append(table, rows, key=TIME if table == OBSERVATIONS else template.key, space=space)
+    key = TIME if table == OBSERVATIONS else template.key
+    change.append(table, rows, key=key, space=space, last_rows=last_rows)
+
+
+def _add_statistics(
+    change: Transaction,
+    model: StoredModel,
+    new_runs: NewRuns,
+    statistics: xr.Variable,
+    horizon: np.datetime64,
+) -> None:
+    """Record every new run, with the statistics of those that are not pruned at once."""
+    run, keys = model.template.run, new_runs.keys
+    shape = (dict(statistics.sizes) | {run: keys.size}).values()
+    blank = xr.Variable(statistics.dims, np.broadcast_to(model.dtype.type("nan"), tuple(shape)))
+    rows = model.as_table(model.label(blank, keys, new_runs.ensemble_size))
+    first = retention.count_before(keys[new_runs.unread :], horizon, model.spec)
+    kept = statistics.isel({run: slice(first, None)})
+    _append(change, model, STATISTICS, rows, **{STATISTICS_FIELD: kept})
 
 
 def _add_observations(
-    change: Transaction,
-    model: StoredModel,
-    observed: StoredObservations,
-    observations: xr.DataArray,
-    times: np.ndarray,
-    small: bool,
-) -> StoredObservations:
-    values = on_template(observations, times, model.template)
-    if small and values.nbytes <= _MOST_BYTES_IN_MEMORY:
-        values = np.asarray(values)
-    changes = observed.changes(times, values, change.contents.length(OBSERVATIONS))
+    change: Transaction, model: StoredModel, changes: StoredObservations, oldest: np.datetime64
+) -> None:
     if changes.times.size:
         _log.info("Storing observations for %s", format_span(changes.times))
-        _append(change, model, OBSERVATIONS, changes.as_table(model.template))
-    return observed.followed_by(changes)
+        rows = changes.as_table(model.template)
+        kept = rows.variables[OBSERVED_FIELD][
+            retention.count_before(changes.times, oldest, model.spec) :
+        ]
+        _append(change, model, OBSERVATIONS, rows, **{OBSERVED_FIELD: kept})
 
 
 def _calibrate(

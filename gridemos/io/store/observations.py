@@ -20,7 +20,7 @@ from gridemos.io.store.contents import OBSERVATIONS, Contents, open_rows, row_ti
 from gridemos.io.store.run_template import RunTemplate, dates
 
 TIME = "observation_time"
-_FIELD = "observed"
+OBSERVED_FIELD = "observed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class StoredObservations:
         if not rows.size:
             shape = (0, *(template.cases.sizes[dim] for dim in template.space))
             return cls(rows, times, np.empty(shape, "f4"))
-        field = open_rows(contents, OBSERVATIONS, rows)[_FIELD]
+        field = open_rows(contents, OBSERVATIONS, rows)[OBSERVED_FIELD]
         return cls(rows, times, field.transpose(TIME, *template.space).data)
 
     def at(self, times: np.ndarray, chunks: tuple[tuple[int, ...], ...] | None = None) -> Array:
@@ -103,7 +103,7 @@ class StoredObservations:
         attrs = {k: v for k, v in template.cases.attrs.items() if k in ("units", "standard_name")}
         time = (TIME, dates(self.times, template.axes.calendar), {"standard_name": "time"})
         field = ((TIME, *template.space), self.values, attrs)
-        return xr.Dataset({_FIELD: field}, {TIME: time}, {"gridemos_kind": OBSERVATIONS})
+        return xr.Dataset({OBSERVED_FIELD: field}, {TIME: time}, {"gridemos_kind": OBSERVATIONS})
 
 
 def by_valid_time(observations: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:

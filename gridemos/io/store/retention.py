@@ -24,10 +24,18 @@ def present(keys: np.ndarray) -> np.datetime64:
     return np.sort(keys)[-2:][0]
 
 
-def horizon(keys: np.ndarray, template: RunTemplate, spec: Specification) -> np.datetime64:
-    """Every run from this time on is kept."""
+def horizon(now: np.datetime64, template: RunTemplate, spec: Specification) -> np.datetime64:
+    """No fit from ``now`` on trains on a run before this time, unless its window counts runs."""
     history = spec.history or ((spec.window or 0) + 1) * DAY
-    return present(keys) - _known_after(template, spec) - history
+    return now - _known_after(template, spec) - history
+
+
+def count_before(times: np.ndarray, limit: np.datetime64, spec: Specification) -> int:
+    """How many of a table's new rows, in order, can be left unwritten as older than ``limit``.
+
+    The last row is always written, since the next row may join its chunk.
+    """
+    return 0 if spec.history is None else int(np.searchsorted(times[:-1], limit))
 
 
 def needed_beyond_horizon(

@@ -1,7 +1,6 @@
 """The leads, locations and labels of a store, and lining each day's run up with them."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -24,7 +23,7 @@ from gridemos.cube.time.instants import (
     format_duration,
     positions_in,
 )
-from gridemos.errors import InputError, warn
+from gridemos.errors import InputError, Message, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +84,15 @@ class RunTemplate:
         return keys[:, None] + (self.axes.valid_time - self._origin)
 
     def keys_of(self, axes: Axes) -> np.ndarray:
-        """The key of each run of a forecast, whose leads must be among the store's."""
+        """The key of each run of a forecast, which must have one of the store's leads."""
         check_calendars(self.axes.calendar, axes, "store")
         columns = positions_in(self.axes.leads, axes.leads)
-        if (columns < 0).any():
-            raise InputError(
-                f"The forecast has the leads {_in_words(axes.leads[columns < 0])}, and the store "
-                f"only {_in_words(self.axes.leads)}. Select those, or start another store."
-            )
-        keys = axes.issue_time - (self.axes.issue_time[0, columns] - self._origin)
+        shared = columns >= 0
+        if not shared.any():
+            raise self.refusal_of_leads(axes, "They share none")
+        keys = axes.issue_time[:, shared] - (
+            self.axes.issue_time[0, columns[shared]] - self._origin
+        )
         if (keys != keys[:, :1]).any():
             raise InputError(
                 "The forecast and the store arrange their leads differently, one by issue time "
@@ -101,7 +100,17 @@ class RunTemplate:
             )
         return keys[:, 0]
 
-    def match(self, forecast: xr.DataArray, axes: Axes) -> xr.DataArray:
+    def refusal_of_leads(self, axes: Axes, reason: Message) -> InputError:
+        """The error for a forecast whose new leads cannot join the store."""
+        new = np.setdiff1d(axes.leads, self.axes.leads)
+        return InputError(
+            f"The forecast has the leads {in_words(new)}, and the store only "
+            f"{in_words(self.axes.leads)}. ",
+            reason,
+            ". Select the store's leads, or start another store.",
+        )
+
+    def match(self, forecast: xr.DataArray) -> xr.DataArray:
         """A forecast in the store's units and on its locations."""
         stored, given = quantity_of(self.cases), quantity_of(forecast)
         if len({stored.standard_name, given.standard_name} - {None}) > 1:
@@ -121,13 +130,6 @@ class RunTemplate:
                 f"The store has the dimensions {lacking}, which the forecast lacks. Give it the "
                 "layout of the store's first forecast."
             )
-        offered = math.prod(forecast.sizes[dim] for dim in axes.location)
-        held = math.prod(self.cases.sizes[dim] for dim in self.axes.location)
-        if offered > held:
-            warn(
-                f"The forecast has {offered} locations and the store {held}; the new ones get no "
-                "prediction. To add locations, seed a new store with the archive."
-            )
         matched.attrs = {**matched.attrs, **stored.variable_attrs()}
         return matched.rename(stored.name)
 
@@ -139,7 +141,7 @@ class RunTemplate:
         columns = positions_in(axes.leads, self.axes.leads)
         if (columns < 0).any():
             warn(
-                f"The forecast lacks the leads {_in_words(self.axes.leads[columns < 0])} of the "
+                f"The forecast lacks the leads {in_words(self.axes.leads[columns < 0])} of the "
                 "store. They are stored as missing for these runs, and cannot be added later."
             )
         if not np.array_equal(columns, np.arange(axes.leads.size)):
@@ -187,5 +189,5 @@ def _with_run(coord: xr.DataArray, run: object, *, single: bool) -> tuple:
     return (run, *coord.dims), dates(np.asarray(instants)[None], calendar), attrs
 
 
-def _in_words(leads: np.ndarray) -> str:
+def in_words(leads: np.ndarray) -> str:
     return ", ".join(map(format_duration, leads))

@@ -24,8 +24,8 @@ from gridemos.model.predictors import resolve_predictors
 from gridemos.model.presets import apply_preset
 from gridemos.model.specification import Specification, specify
 
-_FIELD = "member_statistics"
-_STATIC_PREDICTOR = "predictor_"
+STATISTICS_FIELD = "member_statistics"
+STATIC_PREDICTOR = "predictor_"
 _PREDICTOR_OPTIONS = ("predictors", "spread_predictors")
 # None asks gridemos to choose these, so it agrees with whatever the store chose.
 _CHOSEN_IF_NONE = ("pool_size", "shrink_to")
@@ -73,18 +73,20 @@ class StoredModel:
         """The model of an existing store."""
         table = open_rows(contents, STATISTICS, contents.kept(STATISTICS)[-1:])
         spec = Specification.from_attrs(table.attrs)
+        if given is not None:
+            schedule_for(given.axes, spec, np.arange(1))  # refuses a forecast without times
         cases = cases_of(table)
         if spec.pool_labels and (labels := cases[spec.pool_labels].variable).dtype.kind == "U":
             unlabelled = labels.astype(object).where(labels != "")  # no label is stored as ""
             cases = cases.assign_coords({spec.pool_labels: unlabelled})
         template = RunTemplate(cases, contents.layout[STATISTICS]["key"])
         static = {
-            name: _on_locations(table[_STATIC_PREDICTOR + name].variable, template, units)
+            name: _on_locations(table[STATIC_PREDICTOR + name].variable, template, units)
             for name, units in spec.predictor_units
-            if _STATIC_PREDICTOR + name in table
+            if STATIC_PREDICTOR + name in table
         }
         spec = _with_options(replace(spec, fields=static), template, given, options)
-        return cls(spec, template, table[STATISTIC].values, table[_FIELD].dtype, {})
+        return cls(spec, template, table[STATISTIC].values, table[STATISTICS_FIELD].dtype, {})
 
     def label(self, statistics: xr.Variable, keys: np.ndarray, ensemble_size: int) -> xr.DataArray:
         """The statistics of the runs ``keys``, labelled as `member_statistics` labels them."""
@@ -95,14 +97,14 @@ class StoredModel:
     def as_table(self, labelled: xr.DataArray) -> xr.Dataset:
         """Labelled statistics as rows of their table, which also records the model."""
         described = (labelled.dims, labelled.data, {"long_name": "statistics of the members"})
-        static = {_STATIC_PREDICTOR + n: values for n, values in self.static_predictors.items()}
+        static = {STATIC_PREDICTOR + n: values for n, values in self.static_predictors.items()}
         attrs = {
             "gridemos_kind": STATISTICS,
             "ensemble_size": labelled.attrs["ensemble_size"],
             **quantity_of(labelled).to_attrs(),
             **self.spec.to_attrs(),
         }
-        table = xr.Dataset({_FIELD: described, **static}, labelled.coords, attrs)
+        table = xr.Dataset({STATISTICS_FIELD: described, **static}, labelled.coords, attrs)
         return finish(table, self.template.cases)
 
 
@@ -113,7 +115,7 @@ def _on_locations(values: xr.Variable, template: RunTemplate, units: str) -> xr.
 
 
 def stored_statistics(contents: Contents, rows: np.ndarray) -> xr.Variable:
-    stored = open_rows(contents, STATISTICS, rows)[_FIELD]
+    stored = open_rows(contents, STATISTICS, rows)[STATISTICS_FIELD]
     return xr.Variable(stored.dims, stored.data)
 
 

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import gridemos
@@ -13,6 +14,7 @@ from gridemos.cube.cf.bounds import unfold_bounds
 from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format, grid_mapping_of, quantity_of
 from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
 from gridemos.cube.cf.units import canonical
+from gridemos.cube.time.instants import as_instants
 from gridemos.errors import InputError
 
 CONVENTIONS = "CF-1.10"
@@ -63,6 +65,10 @@ def _as_dataset(obj: xr.Dataset | xr.DataArray) -> xr.Dataset:
         raise InputError(f"Only a Dataset or a DataArray can be written, not {type(obj).__name__}.")
     stacked = [dim for dim in obj.dims if dim in obj.indexes and obj.indexes[dim].nlevels > 1]
     obj = obj.reset_index(stacked) if stacked else obj
+    for name, variable in dict(obj.variables).items():
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):  # CF times are in UTC
+            assign = obj.assign_coords if name in obj.coords else obj.assign
+            obj = assign({name: (variable.dims, as_instants(obj[name])[0], variable.attrs)})
     for name in (*obj.variables, *obj.dims):
         if not isinstance(name, str) or not name or "/" in name or name[0] == ".":
             raise InputError(f"{name!r} cannot be a name in a file. Change it with .rename(...).")

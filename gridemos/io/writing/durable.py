@@ -5,10 +5,11 @@ import errno
 import logging
 import os
 import shutil
+import stat
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -27,7 +28,28 @@ def write_whole(path: Path, content: bytes, *, scratch: Path | None = None) -> N
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+    copy_access(path, [draft])
     os.replace(draft, path)
+
+
+def copy_access(old: Path, new: Iterable[Path]) -> bool:
+    """Give files the mode and group of ``old``, if it exists. False if the group was refused."""
+    try:
+        status = old.stat()
+    except FileNotFoundError:
+        return True
+    kept = True
+    for path in new:
+        mode = stat.S_IMODE(status.st_mode)
+        if sys.platform != "win32" and path.stat().st_gid != status.st_gid:
+            try:
+                os.chown(path, -1, status.st_gid)
+            except OSError:  # only members may give a file to a group
+                # Another group must not inherit access that was meant for the old one.
+                mode, kept = mode & (0o7707 | (mode & 0o007) << 3), False
+        with suppress(OSError):  # some mounts have no modes
+            os.chmod(path, mode)
+    return kept
 
 
 def sync_file(path: Path) -> None:
@@ -89,11 +111,16 @@ def naming_output(output: object) -> Iterator[None]:
 
 
 @contextmanager
-def exclusive(folder: Path, *, guarding: Path, wait: float = 0.0) -> Iterator[None]:
-    """Hold the lock of a scratch folder, which is made here and removed if it is left empty."""
+def exclusive(
+    folder: Path, *, guarding: Path, wait: float = 0.0, needed: bool = True
+) -> Iterator[None]:
+    """Hold the lock of a scratch folder, which is made here and removed if it is left empty.
+
+    Unless the lock is ``needed``, a file system that has none is no error.
+    """
     path = folder / "lock"
     deadline = time.monotonic() + wait
-    release = _try_lock(path)
+    release = _try_lock(path, needed)
     if release is None and wait > 0:
         _log.info("Waiting for another process that is writing %s", guarding)
     while release is None:
@@ -102,7 +129,7 @@ def exclusive(folder: Path, *, guarding: Path, wait: float = 0.0) -> Iterator[No
                 f"Another process is writing {guarding}. Try again when it has finished."
             )
         time.sleep(_POLL_SECONDS)
-        release = _try_lock(path)
+        release = _try_lock(path, needed)
     try:
         yield
     finally:
@@ -113,7 +140,7 @@ def exclusive(folder: Path, *, guarding: Path, wait: float = 0.0) -> Iterator[No
 
 if sys.platform == "win32":
 
-    def _try_lock(path: Path) -> Callable[[], None] | None:
+    def _try_lock(path: Path, needed: bool) -> Callable[[], None] | None:
         import filelock
 
         lock = filelock.FileLock(path)
@@ -126,7 +153,7 @@ if sys.platform == "win32":
 else:
     import fcntl
 
-    def _try_lock(path: Path) -> Callable[[], None] | None:
+    def _try_lock(path: Path, needed: bool) -> Callable[[], None] | None:
         # Not filelock: its lock file cannot safely be deleted, and would litter output folders.
         while True:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -140,6 +167,8 @@ else:
                 os.close(descriptor)
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     return None
+                if not needed:
+                    return lambda: path.unlink(missing_ok=True)
                 raise InputError(
                     f"The file system of {path.parent.parent} gives no file locks "
                     f"({error.strerror}). Mount it with flock support, or write elsewhere."

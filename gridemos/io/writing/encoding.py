@@ -1,7 +1,7 @@
 """Variables as the plain numbers and text that files hold, and back. Nothing is rounded."""
 
 from collections.abc import Hashable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import cftime
@@ -77,6 +77,9 @@ def _as_nanoseconds(variable: xr.Variable) -> tuple[np.ndarray, str | None] | No
     first = variable.values.flat[0] if variable.size and variable.dtype == object else None
     if variable.dtype.kind == "m" or isinstance(first, timedelta):
         return variable.values.astype("m8[ns]"), None
+    if isinstance(first, datetime):  # as objects, perhaps of several zones
+        utc = pd.to_datetime(variable.values.ravel(), utc=True).tz_convert(None)
+        variable = xr.Variable(variable.dims, utc.to_numpy().reshape(variable.shape))
     if variable.dtype.kind != "M" and not isinstance(first, cftime.datetime):
         return None
     times = xr.DataArray(variable.to_base_variable())

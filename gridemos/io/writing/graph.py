@@ -41,11 +41,10 @@ def chunk_shape(data: np.ndarray | da.Array) -> Index:
 
 
 def write_arrays(writes: Sequence[ArrayWrite], also: Any = None) -> Any:
-    """Write the chunks that do not exist yet, and return the computed ``also``."""
+    """Write the chunks that their folders do not hold yet, and return the computed ``also``."""
     tasks, read_back = [], {}
     for write in writes:
         data, files = write.data, write.files
-        files.folder.mkdir(parents=True, exist_ok=True)
         finished = files.present()
         if isinstance(data, da.Array):
             tasks.append(_writing_tasks(data, files, finished))

@@ -58,6 +58,7 @@ class Output:
                 files = ChunkFiles(
                     self._stage / name, data.shape, chunk_shape(data), data.dtype.str
                 )
+                files.folder.mkdir(parents=True, exist_ok=True)
                 self._files[name] = files
                 writes.append(ArrayWrite(data, files))
         return writes

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from gridemos.errors import warn
 from gridemos.io.writing import durable
 
 
@@ -57,7 +58,21 @@ class Staging:
 
     def prepare_to_place(self, finished: Path) -> None:
         """Write the receipt ahead of `place`, which then works even on a full disk."""
+        self._keep_access(finished)
         durable.write_whole(self._receipt.with_name("placing"), _identity(finished).encode())
+
+    def _keep_access(self, finished: Path) -> None:
+        """Pass on the mode and group of the output that is replaced."""
+        paths = [finished, *finished.rglob("*")] if finished.is_dir() else [finished]
+        old_file = self.target
+        if self.target.is_dir():
+            old_file = next(filter(Path.is_file, self.target.glob("*")), self.target / ".zgroup")
+        kept = durable.copy_access(old_file, filter(Path.is_file, paths))
+        if not (durable.copy_access(self.target, filter(Path.is_dir, paths)) and kept):
+            warn(
+                f"{self.target} cannot keep its group, of which this user is no member. The new "
+                "group gets only the access of everyone else. Set the group with chgrp."
+            )
 
     def place(self, finished: Path) -> None:
         """Make ``finished`` the target in one step."""

@@ -92,7 +92,17 @@ class ChunkFiles:
             return False
         return len(header) == _HEADER_BYTES and int.from_bytes(header[12:], "little") == size
 
-    def write(self, index: Index, block: np.ndarray) -> None:
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * np.dtype(self.dtype).itemsize
+
+    def holds_wider_text(self, index: Index) -> bool:
+        """Whether a chunk was written for a longer text type than ``dtype``."""
+        if np.dtype(self.dtype).kind not in "SU" or not self.is_whole(index):
+            return False
+        return len(Blosc().decode(self.path(index).read_bytes())) > self._chunk_bytes
+
+    def write(self, index: Index, block: np.ndarray, *, scratch: Path | None = None) -> None:
         expected = tuple(part.stop - part.start for part in self.region(index))
         if np.shape(block) != expected:
             raise ValueError(
@@ -104,7 +114,7 @@ class ChunkFiles:
             block = padded
         values = np.ascontiguousarray(block, self.dtype).reshape(-1)
         buffer = values.view(np.uint8) if values.dtype.kind in "SU" else values
-        durable.write_whole(self.path(index), Blosc(**_CODEC).encode(buffer))
+        durable.write_whole(self.path(index), Blosc(**_CODEC).encode(buffer), scratch=scratch)
 
     def read(self, region: tuple[slice, ...]) -> np.ndarray:
         """The values in a box, whose slices have a start and a stop."""
@@ -123,7 +133,14 @@ class ChunkFiles:
         if self.is_whole(index):
             with suppress(RuntimeError, ValueError):
                 content = Blosc().decode(self.path(index).read_bytes())
-                return np.frombuffer(content, self.dtype).reshape(self.chunks)
+                dtype = np.dtype(self.dtype)
+                if dtype.kind in "SU" and len(content) > self._chunk_bytes:
+                    # A longer station name has joined a store since its metadata was read.
+                    width = (
+                        len(content) // math.prod(self.chunks) // (4 if dtype.kind == "U" else 1)
+                    )
+                    dtype = np.dtype(f"{self.dtype[:2]}{width}")
+                return np.frombuffer(content, dtype).reshape(self.chunks)
         raise InputError(
             f"The chunk {self.path(index)} is missing, truncated or damaged. "
             "Restore it from a copy."

@@ -17,56 +17,9 @@ from gridemos.io.update import update
 from gridemos.io.write import write
 from gridemos.io.writing.durable import exclusive
 from gridemos.io.writing.zarr_files import ChunkFiles
-from gridemos.predict.calibrate import calibrate, fit_and_predict
+from gridemos.predict.calibrate import calibrate
 from gridemos.predict.prediction import predict
-
-RUN = "forecast_reference_time"
-SHORT = {"window": 8, "min_cases": 5}
-
-
-@pytest.fixture(scope="module")
-def data():
-    return synthetic_stations(stations=4, days=40, members=6, leads=(0, 24, 48))
-
-
-@pytest.fixture
-def store(tmp_path):
-    return tmp_path / "store"
-
-
-@pytest.fixture
-def seeded(store, data):
-    """A store of the first 20 runs."""
-    forecast, observations = data
-    update(store, forecast[:20], observations, **SHORT)
-    return store
-
-
-def content(folder):
-    return {p.relative_to(folder): p.is_file() and p.read_bytes() for p in folder.rglob("*")}
-
-
-def same(actual, expected):
-    assert (expected["status"] < 5).any() if "status" in expected else True
-    xr.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
-
-
-def run_daily(store, forecast, observations, *, start=0, delay=0, **options):
-    """Give the store each run in turn, with only the observations that have come in since."""
-    known_until = forecast[RUN].values - np.timedelta64(delay, "h")
-    times, last = observations["time"].values, np.datetime64("1900-01-01")
-    for run in range(start, forecast.sizes[RUN]):
-        fresh = observations.isel(time=(times > last) & (times <= known_until[run]))
-        given = forecast[: run + 1] if run == start else forecast[run]
-        update(store, given, fresh if fresh.size else None, **(options if run == start else {}))
-        last = known_until[run]
-
-
-def assert_equals_hindcast(store, forecast, observations, **options):
-    coefficients, prediction = fit_and_predict(forecast, observations, **options)
-    same(open_result(store), prediction)
-    same(open_result(store, part="coefficients"), coefficients)
-    return prediction
+from tests.io.store.daily import RUN, SHORT, assert_equals_hindcast, content, run_daily, same
 
 
 def test_forty_daily_updates_equal_one_hindcast(store, data):
@@ -242,23 +195,18 @@ def test_a_run_may_come_in_other_units_order_and_size(seeded, data):
     assert today["tn_scale"].notnull().any("station").values.tolist() == [True, True, False]
     assert today.attrs["ensemble_size"] == 4
 
-    more = forecast[22].pad(station=(0, 1), mode="edge").assign_attrs(forecast.attrs)
-    more["station"] = [*forecast["station"].values, "new"]
-    with pytest.warns(GridemosWarning, match="5 locations and the store 4"):
-        assert update(seeded, more, None).sizes["station"] == 4
-
 
 def test_what_does_not_fit_the_store_is_refused_and_changes_nothing(seeded, data):
     forecast, observations = data
     before, today = content(seeded), forecast[20]
-    later = today.assign_coords(forecast_period=today["forecast_period"] * 2)
+    later = today.assign_coords(forecast_period=today["forecast_period"] + np.timedelta64(96, "h"))
     for run, options, message in [
         (today, {"window": 9, "model": "ln"}, "model='ln' where the store has 'tn'; window=9"),
         (today, {"obs_delay": "6h"}, "obs_delay='6h'"),
         (today, {"groups": list("aabbcc")}, "groups="),
         (today, {"predictors": "season"}, "predictors="),
         (today, {"preset": "recommended"}, "half_life="),
-        (later, {}, "leads 96h"),
+        (later, {}, "leads 96h, 120h, 144h, .* They share none"),
         (today.assign_attrs(units="K"), {}, "Cannot convert"),
         (today.assign_attrs(standard_name="wind_speed_of_gust"), {}, "one store a quantity"),
         (forecast[19].copy(data=today.values), {}, "never rewritten"),
@@ -356,3 +304,43 @@ def test_swapped_arguments_are_explained(store, data):
         update(*data, store)
     with pytest.raises(InputError, match=r"write\(result, path"):
         write(store, data[0])
+
+
+def test_a_store_on_a_url_is_refused(data):
+    with pytest.raises(InputError, match=r"daily store cannot be at memory://store.*mounted path"):
+        update("memory://store", *data)
+
+
+@pytest.mark.parametrize("rows_per_chunk", [1, 7])
+def test_seeding_reads_and_writes_only_what_a_window_needs(tmp_path, monkeypatch, rows_per_chunk):
+    monkeypatch.setattr(contents, "_MOST_SHARED_ROWS", rows_per_chunk)
+    forecast, observations = synthetic_stations(stations=2, days=121, members=4, leads=(24,))
+    reads, written, write_chunk = [], [], ChunkFiles.write
+
+    def read(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    def counted(files, index, block):
+        written.append(block.ndim)
+        write_chunk(files, index, block)
+
+    monkeypatch.setattr(ChunkFiles, "write", counted)
+    lazy = forecast.chunk({RUN: 1})
+    lazy = lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data._meta))
+    update(tmp_path, lazy[:50], observations[:50], runs="latest", **SHORT)
+    update(tmp_path, lazy[:120], observations[:120], runs="latest")
+    assert len(reads) == len(set(reads)) < 2 * (SHORT["window"] + 8)
+    assert written.count(4) < 2 * (SHORT["window"] + 8) / rows_per_chunk + 6
+    reads.clear()
+    today = update(tmp_path, lazy, observations)  # the runs that were never read count as known
+    assert reads == [120]
+    same(today, calibrate(forecast, observations, runs="latest", **SHORT))
+
+
+def test_times_with_a_zone_are_stored_in_utc(store, data):
+    forecast, observations = data[0][:12], data[1]
+    zoned = forecast.indexes[RUN].tz_localize("UTC").tz_convert("Asia/Tokyo")
+    update(store, forecast.assign_coords({RUN: zoned})[:11], observations, **SHORT)
+    update(store, forecast[11], None)
+    assert_equals_hindcast(store, forecast, observations, **SHORT)

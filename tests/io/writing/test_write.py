@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.errors import InputError
+from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import write, write_many
 from gridemos.io.writing import durable
@@ -310,3 +310,53 @@ def test_a_second_writer_is_turned_away(tmp_path, suffix):
         may_end.set()
         first.join()
     assert stored_value(path) == 1
+
+
+@both_formats
+@pytest.mark.parametrize("as_objects", [False, True])
+def test_times_with_a_zone_are_written_in_utc(tmp_path, suffix, as_objects):
+    zoned = pd.date_range("2024-03-31", periods=2, freq="3h", tz="Europe/Berlin")
+    times = np.array(list(zoned), object) if as_objects else zoned
+    original = xr.Dataset({"reported": ("time", times)}, {"time": zoned})
+    write(original, tmp_path / f"out{suffix}")
+    expected = np.array(["2024-03-30T23", "2024-03-31T02"], "M8[ns]")
+    with open_result(tmp_path / f"out{suffix}") as result:
+        np.testing.assert_array_equal(result["time"], expected)
+        np.testing.assert_array_equal(result["reported"], expected)
+
+
+def access(path):
+    paths = [path, *path.rglob("*")] if path.is_dir() else [path]
+    return {(each.is_dir(), each.stat().st_mode & 0o7777, each.stat().st_gid) for each in paths}
+
+
+@pytest.fixture
+def restricted(tmp_path, suffix):
+    """An output that only another group of this user may read."""
+    groups = {12345} if os.geteuid() == 0 else set(os.getgroups()) - {os.getegid()}
+    if not groups:
+        pytest.skip("needs a user with a second group")
+    path = tmp_path / f"out{suffix}"
+    write(field(1), path)
+    for each in [path, *path.rglob("*")] if path.is_dir() else [path]:
+        os.chown(each, -1, min(groups))
+        each.chmod(0o2750 if each.is_dir() else 0o640)
+    return path
+
+
+@both_formats
+def test_replacing_keeps_mode_and_group(restricted):
+    before = access(restricted)
+    write(field(2).chunk(2), restricted, overwrite=True)
+    assert (stored_value(restricted), access(restricted)) == (2, before)
+
+
+@both_formats
+def test_access_never_passes_to_another_group(restricted, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "chown", refuse)
+    with pytest.warns(GridemosWarning, match="cannot keep its group"):
+        write(field(2), restricted, overwrite=True)
+    assert {mode & 0o077 for _, mode, _ in access(restricted)} == {0}
