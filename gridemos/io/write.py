@@ -1,4 +1,4 @@
-"""Write results as CF NetCDF or Zarr: all or nothing, on one Dask graph."""
+"""Write results as CF NetCDF, Zarr or a table: all or nothing, on one Dask graph."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gridemos.errors import InputError
-from gridemos.io.writing.durable import exclusive, naming_output
+from gridemos.io.writing.durable import naming_output
 from gridemos.io.writing.graph import write_arrays
 from gridemos.io.writing.output import Output, check_resumable, state_of
 from gridemos.io.writing.paths import (
@@ -16,7 +16,7 @@ from gridemos.io.writing.paths import (
     PathLike,
     check_target,
     expand,
-    is_netcdf,
+    format_of,
     recorded_sources,
     require_path,
 )
@@ -30,7 +30,7 @@ def write(
     resume: bool = False,
     inputs: Inputs = (),
 ) -> None:
-    """Write a result with CF metadata. The path holds all of it, or what it held before.
+    """Write a result with CF metadata. No reader ever finds a part of it at the path.
 
     Lazy data is computed and stored a block at a time, on the active Dask client if there is one.
 
@@ -39,7 +39,8 @@ def write(
     obj
         Coefficients, a prediction, a product, scores, or any other Dataset or DataArray.
     path
-        A local name that ends in ``.nc`` or ``.zarr``.
+        A path or an fsspec URL that ends in ``.nc`` or ``.zarr``. One that ends in ``.csv`` or
+        ``.parquet`` gets a table, which `open_result` does not read.
     overwrite
         Replace existing output. An input, or a folder that is not a Zarr store, is never replaced.
     resume
@@ -109,7 +110,7 @@ def write_many(
     targets = [check_target(path, overwrite, sources) for path in outputs]
     _require_apart(targets)
     prepared = [
-        Output(obj, target, netcdf=is_netcdf(path))
+        Output(obj, target, format_of(path))
         for (path, obj), target in zip(outputs.items(), targets, strict=True)
     ]
     if resume:
@@ -117,16 +118,16 @@ def write_many(
             check_resumable(output.variables, sources)
     with naming_output(", ".join(map(str, targets))), ExitStack() as locks:
         for output in prepared:
-            locks.enter_context(exclusive(output.staging.folder, guarding=output.staging.target))
+            locks.enter_context(output.staging.locked())
         for path in outputs:  # another writer may have finished since the first look
             check_target(path, overwrite, sources)
         return _write_locked(prepared, also, check, sources, resume)
 
 
-def _require_apart(targets: list[Path]) -> None:
+def _require_apart(targets: list[Path | str]) -> None:
     for position, target in enumerate(targets):
         for other in targets[:position]:
-            if target.is_relative_to(other) or other.is_relative_to(target):
+            if Path(target).is_relative_to(other) or Path(other).is_relative_to(target):
                 raise InputError(
                     f"The outputs {other} and {target} overlap. Give each a path of its own."
                 )

@@ -97,11 +97,17 @@ def discard(path: Path, *, via: Path | None = None) -> None:
         path.unlink(missing_ok=True)
 
 
+class WriteError(OSError):
+    """A failed write whose message already says what became of the output."""
+
+
 @contextmanager
 def naming_output(output: object) -> Iterator[None]:
     """Say which output an OSError stopped; it would name a hidden draft, or nothing."""
     try:
         yield
+    except WriteError:
+        raise
     except OSError as error:
         message = f"Could not write {output}: {error.strerror or error}"
         if error.filename:

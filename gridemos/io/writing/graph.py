@@ -13,7 +13,6 @@ import numpy as np
 from dask.base import unpack_collections
 from dask.highlevelgraph import HighLevelGraph
 
-from gridemos.io.writing import durable
 from gridemos.io.writing.zarr_files import ChunkFiles, Index
 
 _MOST_BYTES_A_CHUNK = 2**28
@@ -94,11 +93,10 @@ def _confirm(files: ChunkFiles) -> None:
     if not files.present().issuperset(files.indices()):
         raise OSError(
             f"Chunks that the workers wrote are missing from {files.folder}. "
-            "Every worker must see the output folder at the same path as this process."
+            "Every worker must see the output folder at the same path as this process, and no "
+            "other job may write the same output"
         )
-    for draft in files.folder.glob("draft-*"):  # left by workers that were killed
-        draft.unlink(missing_ok=True)
-    durable.sync_folder(files.folder)
+    files.flush()
 
 
 class _OneCollection:

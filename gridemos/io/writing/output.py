@@ -18,33 +18,36 @@ from gridemos.io.writing.cf_attributes import conform
 from gridemos.io.writing.encoding import encode
 from gridemos.io.writing.graph import ArrayWrite, chunk_shape
 from gridemos.io.writing.netcdf import arrange, free_level_axes, write_netcdf
-from gridemos.io.writing.paths import is_url
-from gridemos.io.writing.staging import Staging
-from gridemos.io.writing.zarr_files import ChunkFiles, describe, write_group
+from gridemos.io.writing.paths import is_url, staging_of
+from gridemos.io.writing.tabular import check_table, write_table
+from gridemos.io.writing.zarr_files import ChunkFiles, describe
 
 
 class Output:
     """Call `begin`, `write_arrays`, `assemble`, then `Staging.place`, all under the lock."""
 
-    def __init__(self, obj: xr.Dataset | xr.DataArray, target: Path, *, netcdf: bool) -> None:
-        dataset = arrange(conform(obj)) if netcdf else conform(obj)
-        self.variables, self._attrs = encode(dataset)
-        if netcdf:
-            free_level_axes(dataset, self.variables, self._attrs)
-        self.staging = Staging(target)
-        self._netcdf = netcdf
+    def __init__(self, obj: xr.Dataset | xr.DataArray, target: Path | str, format: str) -> None:
+        self._format, self._dataset = format, conform(obj)
+        if format == "netcdf":
+            self._dataset = arrange(self._dataset)
+        elif format != "zarr":
+            check_table(self._dataset)
+        self.variables, self._attrs = encode(self._dataset)
+        if format == "netcdf":
+            free_level_axes(self._dataset, self.variables, self._attrs)
+        self.staging = staging_of(target)
         self._files: dict[str, ChunkFiles] = {}
         self._stage = self.staging.stage(uuid.uuid4().hex)
 
     @property
     def finished(self) -> Path:
-        return self.staging.folder / "finished.part" if self._netcdf else self._stage
+        return self._stage if self._format == "zarr" else self.staging.file
 
     def begin(self, source_state: str, *, resume: bool) -> list[ArrayWrite]:
         """Clear what earlier attempts left, except the finished chunks of a job to be resumed."""
         if any(variable.chunks for variable in self.variables.values()):
             self._stage = self.staging.stage(fingerprint(self.variables, source_state))
-        if resume and not self._stage.exists() and self.staging.stages():
+        if resume and (stages := self.staging.stages()) and self._stage not in stages:
             warn(
                 f"The unfinished output for {self.staging.target} comes from other options, "
                 "chunks or input files, so the job starts again."
@@ -53,30 +56,34 @@ class Output:
         self.staging.clear(keep=self._stage if resume else None)
         writes = []
         for name, variable in self.variables.items():
-            if variable.chunks is not None or not self._netcdf:
+            if variable.chunks is not None or self._format == "zarr":
                 data = variable.data
-                files = ChunkFiles(
+                self._files[name] = files = self.staging.chunk_files(
                     self._stage / name, data.shape, chunk_shape(data), data.dtype.str
                 )
-                files.folder.mkdir(parents=True, exist_ok=True)
-                self._files[name] = files
                 writes.append(ArrayWrite(data, files))
         return writes
 
     def assemble(self) -> None:
         """Finish the output in the staging folder. After this, no step needs more disk space."""
-        if self._netcdf:
+        if self._format == "zarr":
+            self.staging.write_group(
+                self._stage, describe(self.variables, self._attrs, self._files)
+            )
+        elif self._format == "netcdf":
             write_netcdf(self.finished, self.variables, self._attrs, self._files)
         else:
-            documents = describe(self.variables, self._attrs, self._files)
-            write_group(self._stage, documents)
+            loaded = self._dataset.copy(deep=False)
+            for name, files in self._files.items():
+                values = files.read(tuple(slice(0, size) for size in files.shape))
+                loaded.variables[name].data = values.astype(loaded[name].dtype)
+            write_table(self.finished, loaded, self._format)
         self.staging.prepare_to_place(self.finished)
 
     def abandon(self, *, keep_chunks: bool) -> None:
         """Tidy up after a failure."""
         self.staging.restore()
-        if self._netcdf:
-            durable.discard(self.finished)
+        durable.discard(self.staging.file)
         if not keep_chunks:
             self.staging.clear()
 

@@ -9,13 +9,22 @@ import xarray as xr
 
 from gridemos.cube.cf.metadata import SOURCES
 from gridemos.errors import InputError, Option
-from gridemos.io.store.contents import is_store
+from gridemos.extras import require
+from gridemos.io.store.contents import MARKER, is_store
+from gridemos.io.writing.remote import RemoteStaging
 from gridemos.io.writing.staging import Staging
+from gridemos.io.writing.zarr_files import ZARR_ROOTS
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
 
-_NETCDF_SUFFIXES = (".nc", ".nc4")
+_FORMATS = {
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".zarr": "zarr",
+    ".csv": "csv",
+    ".parquet": "parquet",
+}
 
 
 def is_url(path: PathLike) -> bool:
@@ -54,19 +63,29 @@ def recorded_sources(obj: xr.Dataset | xr.DataArray) -> list[str]:
     return sorted(found)
 
 
-def is_netcdf(path: PathLike) -> bool:
-    """Whether the name asks for NetCDF rather than Zarr."""
+def format_of(path: PathLike) -> str:
+    """The format that the name of an output asks for."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (*_NETCDF_SUFFIXES, ".zarr"):
+    if suffix not in _FORMATS:
         raise InputError(
-            f"Cannot tell the format of {os.fspath(path)}. End the name in .nc or .zarr."
+            f"Cannot tell the format of {os.fspath(path)}. End the name in .nc or .zarr, or for a "
+            "table in .csv or .parquet."
         )
-    return suffix in _NETCDF_SUFFIXES
+    return _FORMATS[suffix]
+
+
+def is_table(path: PathLike) -> bool:
+    return _FORMATS.get(Path(path).suffix.lower()) in ("csv", "parquet")
+
+
+def staging_of(target: Path | str) -> Staging | RemoteStaging:
+    """The staging folder of what `check_target` returned."""
+    return Staging(target) if isinstance(target, Path) else RemoteStaging(target)
 
 
 def is_zarr(folder: Path) -> bool:
     """Whether a folder is the root of a Zarr store of either version."""
-    return any((folder / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+    return any((folder / name).is_file() for name in ZARR_ROOTS)
 
 
 def require_path(path: PathLike, call: str) -> PathLike:
@@ -80,8 +99,8 @@ def writable_path(path: PathLike) -> Path:
     """The absolute path of something to be written on a local or mounted file system."""
     if is_url(path):
         raise InputError(
-            f"Cannot write to {os.fspath(path)}: all-or-nothing writes need a file system that "
-            "renames and locks. Write to a local or mounted path, then upload the result."
+            f"This output cannot go to {os.fspath(path)}. Write to a local or mounted path, then "
+            "upload the result."
         )
     return local_path(path)
 
@@ -95,10 +114,47 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"No permission to write in {existing}. Choose another path.")
 
 
-def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -> Path:
-    """The absolute path of an output, or the refusal that `write` would give, before long work."""
-    target = writable_path(path)
-    netcdf = is_netcdf(path)
+def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -> Path | str:
+    """The absolute path or the URL of an output, or the refusal that `write` would give."""
+    format = format_of(path)
+    if format == "parquet":
+        require("pyarrow", extra="parquet", purpose="Writing Parquet")
+    check = _check_url if is_url(path) else _check_path
+    target, exists = check(path, format != "zarr", inputs)
+    if exists and not overwrite:
+        raise InputError(
+            f"{target} exists. Choose another path, or replace it with ",
+            Option("overwrite", True),
+            ".",
+        )
+    return target
+
+
+def _check_url(path: PathLike, one_file: bool, inputs: Inputs) -> tuple[str, bool]:
+    url = os.fspath(path).rstrip("/")
+    for source in filter(is_url, expand(inputs)):
+        if Path(url).is_relative_to(source) or Path(source).is_relative_to(url):
+            raise InputError(
+                f"The output {url} overlaps the input {source}, which is never changed. "
+                "Choose another path."
+            )
+    staging = RemoteStaging(url)
+    held = staging.names_at_target()
+    if one_file:
+        foreign, exists = bool(held - {""}), bool(held)
+    else:
+        exists = not held.isdisjoint(ZARR_ROOTS)
+        foreign = MARKER in held or bool(held and not exists and not staging.was_placing())
+    if foreign:
+        raise InputError(
+            f"{url} holds something other than its name says, and is never replaced. "
+            "Choose another path."
+        )
+    return url, exists
+
+
+def _check_path(path: PathLike, one_file: bool, inputs: Inputs) -> tuple[Path, bool]:
+    target = local_path(path)
     check_folder(target.parent)
     _check_inputs(target, inputs)
     for folder in (target, *target.parents):
@@ -108,27 +164,21 @@ def check_target(path: PathLike, overwrite: bool = False, inputs: Inputs = ()) -
             )
     staging = Staging(target)
     if target.is_dir():
-        if not netcdf and not any(target.iterdir()):
-            return target
-        if netcdf or not is_zarr(target):
-            kind = "NetCDF file" if netcdf else "Zarr store"
+        if not one_file and not any(target.iterdir()):
+            return target, False
+        if one_file or not is_zarr(target):
+            kind = "table" if is_table(path) else "NetCDF file" if one_file else "Zarr store"
             raise InputError(
                 f"{target} is a folder that is not a {kind}, and is never replaced. "
                 "Choose another path."
             )
-    elif target.exists() and not (netcdf and target.is_file()):
+    elif target.exists() and not (one_file and target.is_file()):
         raise InputError(
             f"{target} is not of the kind that its name says, and is never replaced. "
             "Choose another path."
         )
     exists = target.exists() or staging.previous.exists()
-    if exists and not overwrite and not staging.holds_own_output():
-        raise InputError(
-            f"{target} exists. Choose another path, or replace it with ",
-            Option("overwrite", True),
-            ".",
-        )
-    return target
+    return target, exists and not staging.holds_own_output()
 
 
 def _check_inputs(target: Path, inputs: Inputs) -> None:

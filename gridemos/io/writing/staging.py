@@ -1,16 +1,18 @@
 """The hidden folder beside an output, in which it is built and from which it is moved in place."""
 
 import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
 from gridemos.errors import warn
 from gridemos.io.writing import durable
+from gridemos.io.writing.zarr_files import ChunkFiles, Documents, Index, write_group
 
 
 @dataclass(frozen=True)
 class Staging:
-    """Every method that changes something needs the lock of ``folder``."""
+    """Every method that changes something is called while `locked`."""
 
     target: Path
 
@@ -34,6 +36,21 @@ class Staging:
 
     def stages(self) -> list[Path]:
         return list(self.folder.glob("job-*"))
+
+    @property
+    def file(self) -> Path:
+        """Where an output that is one file is built."""
+        return self.folder / "finished.part"
+
+    def locked(self) -> AbstractContextManager[None]:
+        return durable.exclusive(self.folder, guarding=self.target)
+
+    def chunk_files(self, folder: Path, shape: Index, chunks: Index, dtype: str) -> ChunkFiles:
+        folder.mkdir(parents=True, exist_ok=True)
+        return ChunkFiles(folder, shape, chunks, dtype)
+
+    def write_group(self, stage: Path, documents: Documents) -> None:
+        write_group(stage, documents)
 
     def holds_own_output(self) -> bool:
         """Whether the target was put there by a command that was killed before it ended."""

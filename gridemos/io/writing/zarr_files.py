@@ -8,7 +8,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +26,8 @@ Index = tuple[int, ...]
 _CODEC = {"cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
 _HEADER_BYTES = 16  # of a Blosc frame; the last four give the frame's length
 CONSOLIDATED = ".zmetadata"
+#: One of these files makes a folder a Zarr store, of either version.
+ZARR_ROOTS = (".zgroup", ".zarray", "zarr.json")
 # Zarr lets a writer leave chunks out, so only this mark makes a missing chunk a sign of damage.
 _ALL_CHUNKS_WRITTEN = "gridemos_all_chunks_written"
 Documents = dict[str, dict[str, Any]]
@@ -75,7 +77,7 @@ class ChunkFiles:
 
     def present(self) -> set[Index]:
         """The chunks that exist."""
-        names = [name.split(".") for name in os.listdir(self.folder)]
+        names = [name.split(".") for name in self._names()]
         return {
             tuple(map(int, parts[: len(self.shape)]))
             for parts in names
@@ -114,7 +116,7 @@ class ChunkFiles:
             block = padded
         values = np.ascontiguousarray(block, self.dtype).reshape(-1)
         buffer = values.view(np.uint8) if values.dtype.kind in "SU" else values
-        durable.write_whole(self.path(index), Blosc(**_CODEC).encode(buffer), scratch=scratch)
+        self._put(index, Blosc(**_CODEC).encode(buffer), scratch)
 
     def read(self, region: tuple[slice, ...]) -> np.ndarray:
         """The values in a box, whose slices have a start and a stop."""
@@ -130,9 +132,9 @@ class ChunkFiles:
         return result
 
     def _read_chunk(self, index: Index) -> np.ndarray:
-        if self.is_whole(index):
+        if frame := self._get(index):
             with suppress(RuntimeError, ValueError):
-                content = Blosc().decode(self.path(index).read_bytes())
+                content = Blosc().decode(frame)
                 dtype = np.dtype(self.dtype)
                 if dtype.kind in "SU" and len(content) > self._chunk_bytes:
                     # A longer station name has joined a store since its metadata was read.
@@ -145,6 +147,21 @@ class ChunkFiles:
             f"The chunk {self.path(index)} is missing, truncated or damaged. "
             "Restore it from a copy."
         )
+
+    def _names(self) -> list[str]:
+        return os.listdir(self.folder)
+
+    def _put(self, index: Index, frame: bytes, scratch: Path | None) -> None:
+        durable.write_whole(self.path(index), frame, scratch=scratch)
+
+    def _get(self, index: Index) -> bytes | None:
+        return self.path(index).read_bytes() if self.is_whole(index) else None
+
+    def flush(self) -> None:
+        """Make the written chunks last, and delete the drafts of workers that were killed."""
+        for draft in self.folder.glob("draft-*"):
+            draft.unlink(missing_ok=True)
+        durable.sync_folder(self.folder)
 
     def overlapping(self, region: tuple[slice, ...]) -> Iterator[Index]:
         spans = (
@@ -197,14 +214,16 @@ def arrays_of(folder: Path, documents: Documents) -> dict[str, ChunkFiles]:
     }
 
 
-def first_damaged_chunk(folder: Path) -> Path | None:
-    """A missing or truncated chunk of a store that `write_group` finished."""
-    if not (folder / CONSOLIDATED).exists():
-        return None
-    consolidated = json.loads((folder / CONSOLIDATED).read_bytes())
-    if consolidated.get(_ALL_CHUNKS_WRITTEN):
-        for files in arrays_of(folder, consolidated["metadata"]).values():
+def first_damaged_chunk(
+    folder: Path,
+    consolidated: bytes,
+    is_whole: Callable[[ChunkFiles, Index], bool] = ChunkFiles.is_whole,
+) -> Path | None:
+    """A missing or truncated chunk of a group, if its ``.zmetadata`` says that all were written."""
+    group = json.loads(consolidated)
+    if group.get(_ALL_CHUNKS_WRITTEN):
+        for files in arrays_of(folder, group["metadata"]).values():
             for index in files.indices():
-                if not files.is_whole(index):
+                if not is_whole(files, index):
                     return files.path(index)
     return None

@@ -254,8 +254,9 @@ def test_unfit_targets_are_refused(tmp_path):
         (tmp_path / "papers.nc", "not a NetCDF file"),
         (tmp_path / "file.zarr", "never replaced"),
         (tmp_path / "file.zarr/out.nc", "is a file"),
-        (tmp_path / "out.csv", r"\.nc or \.zarr"),
-        ("memory://out.zarr", "local or mounted"),
+        (tmp_path / "out.xlsx", r"\.nc or \.zarr"),
+        ("zip://out.zarr::memory://all.zip", "End the name"),
+        ("simplecache::memory://out.zarr", "plain URL"),
     ]:
         with pytest.raises(InputError, match=message):
             check_target(path, overwrite=True)
