@@ -1,6 +1,7 @@
 """Open what the flags name, and bring it to the same periods and places."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,7 +24,7 @@ from gridemos.fit.windows import select_runs
 from gridemos.io.open import open_forecast, read_observations
 from gridemos.io.results import open_result
 from gridemos.io.store.contents import is_store
-from gridemos.io.writing.paths import local_path, recorded_sources
+from gridemos.io.writing.paths import is_url, local_path, recorded_sources
 from gridemos.io.writing.staging import Staging
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
@@ -183,6 +184,10 @@ def stored_kind(path: str) -> str | None:
         return "prediction"
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".nc4", ".zarr"):
+        return None
+    if is_url(path):
+        with suppress(InputError), open_result(path) as result:
+            return _kind(result.attrs)
         return None
     options = {"engine": "zarr", "consolidated": False} if suffix == ".zarr" else {}
     try:

@@ -15,8 +15,7 @@ from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import write_many
-from gridemos.io.writing.paths import check_target
-from gridemos.io.writing.staging import Staging
+from gridemos.io.writing.paths import check_target, is_table, staging_of
 
 _INPUT_OPTIONS = ("forecast", "obs", "members", "stations")
 _FILE_SUFFIX = re.compile(
@@ -27,8 +26,17 @@ _FILE_SUFFIX = re.compile(
 class Outputs:
     """The paths that a command will write. Unusable ones are refused here, before any work."""
 
-    def __init__(self, given: Given, paths: Iterable[str | None]) -> None:
+    def __init__(
+        self, given: Given, paths: Iterable[str | None] = (), *, tables: Iterable[str | None] = ()
+    ) -> None:
+        """``paths`` get results that gridemos reads again; ``tables`` may be CSV or Parquet."""
         self.paths = [path for path in paths if path is not None]
+        for path in filter(is_table, self.paths):
+            raise InputError(
+                f"{path} would be a table, which other commands cannot use. End the name in .nc "
+                "or .zarr; gridemos products makes tables of a prediction."
+            )
+        self.paths += [path for path in tables if path is not None]
         self._overwrite, self._resume = given.get("overwrite", False), given.get("resume", False)
         # A folder of input counts as a whole: a result in it would be read as input next time.
         self._inputs = [path for option in _INPUT_OPTIONS for path in given.get(option, ())]
@@ -69,12 +77,12 @@ class Outputs:
         otherwise: str = "No file was written.",
     ) -> None:
         """Write, unless nothing at all could be fitted, and print the summary."""
-        if self._resume and any(Staging(target).stages() for target in self._targets):
+        if self._resume and any(staging_of(target).stages() for target in self._targets):
             self.write(results)
             # Counting on the way would compute the finished blocks again.
             console.note("The job was resumed, so the summary counts only what the files hold.")
             summary = Summary()
-            for stored in map(open_result, results):
+            for stored in (open_result(path) for path in results if not is_table(path)):
                 if stored.attrs.get("gridemos_kind") in ("coefficients", "prediction"):
                     summary.add_result(stored)
             (counts,) = dask.compute(summary.counts)

@@ -103,8 +103,8 @@ _COMMANDS = (
         "products pred.nc -o products --quantile 0.1,0.5,0.9 --exceedance 15 --members today.nc",
         (Argument("prediction", "from calibrate or predict, or the store of update"),),
         (
-            replace(OUTPUT, help="a folder for one file a product, or one .nc or .zarr for all"),
-            flags.choice("format", "nc,zarr", "of the files in a folder (default nc)"),
+            replace(OUTPUT, help="a folder for one file a product, or one file for all"),
+            flags.choice("format", "nc,zarr,csv,parquet", "of the files in a folder (default nc)"),
             flags.RUNS, OVERWRITE, RESUME,
         ),
         (flags.PRODUCTS, *_ENSEMBLE),
@@ -118,7 +118,7 @@ _COMMANDS = (
             "are all paths under one name; the other files together are the ensemble called raw",
             "+",
         ),),
-        (OBS, _optional_output("all scores and histograms"), OVERWRITE),
+        (OBS, _optional_output("all scores and histograms; also .csv or .parquet"), OVERWRITE),
         (flags.SCORING, flags.COMPARING, *_PAIRS),
     ),
     Command(

@@ -163,7 +163,7 @@ def test_the_summary_shows_what_a_preset_chose(command, pair):
     assert "site bias" not in said
 
 
-@pytest.mark.parametrize("line", ["products p.nc -o out.csv", "study f.nc --obs o.nc -o out.pdf"])
+@pytest.mark.parametrize("line", ["products p.nc -o out.xlsx", "study f.nc --obs o.nc -o out.pdf"])
 def test_a_folder_is_not_named_like_a_file(command, line):
     assert "would become a folder" in command(line, status=1).err
     assert not os.listdir()

@@ -21,7 +21,9 @@ from gridemos.verification.verify import verify
 def run_calibrate(given: flags.Given, console: Console) -> None:
     if "scores" not in given and given.keys() & {"keep", "score_thresholds"}:
         raise InputError("--keep and --score-thresholds shape the scores. Add --scores FILE.")
-    outputs = Outputs(given, map(given.get, ("output", "coefficients", "scores")))
+    outputs = Outputs(
+        given, map(given.get, ("output", "coefficients")), tables=[given.get("scores")]
+    )
     inputs = Inputs(given, console)
     forecast, observed = inputs.pair()
     options = inputs.options(flags.MODEL, forecast.data)

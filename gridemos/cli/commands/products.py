@@ -21,15 +21,15 @@ _DEFAULT = {"quantile": [0.1, 0.5, 0.9]}
 def run_products(given: flags.Given, console: Console) -> None:
     wanted = flags.PRODUCTS.without("seed").pick(given) or dict(_DEFAULT)
     output = given["output"]
-    one_file = output.rstrip("/").lower().endswith((".nc", ".nc4", ".zarr"))
+    one_file = output.rstrip("/").lower().endswith((".nc", ".nc4", ".zarr", ".csv", ".parquet"))
     if not one_file:
-        require_folder(output, "Products are NetCDF or Zarr: end the name in .nc or .zarr.")
+        require_folder(output, "End the name of one file in .nc, .zarr, .csv or .parquet.")
     if one_file and "format" in given:
         raise InputError(f"--format is for a folder of files, and the name {output} says its own.")
     if one_file and wanted.keys() >= _ENSEMBLES:
         raise InputError("--members and --sample are two ensembles. Give -o a folder.")
     paths = {name: os.path.join(output, f"{name}.{given.get('format', 'nc')}") for name in wanted}
-    outputs = Outputs(given, [output] if one_file else paths.values())
+    outputs = Outputs(given, tables=[output] if one_file else paths.values())
     inputs = Inputs(given, console)
     prediction = at_runs(inputs.result(given["prediction"], "prediction"), given.get("runs"))
     if "members" in wanted:

@@ -14,6 +14,7 @@ from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs, require_folder
 from gridemos.cli.summary import Summary
 from gridemos.errors import InputError
+from gridemos.io.writing.paths import writable_path
 from gridemos.report.command_line import as_words
 from gridemos.report.figures import missing_matplotlib
 from gridemos.report.page import write_report
@@ -28,7 +29,7 @@ _READING = (flags.FORECAST_READING, flags.OBSERVATION_READING, flags.PERIOD, fla
 
 
 def run_tune(given: flags.Given, console: Console) -> None:
-    outputs, inputs = Outputs(given, [given.get("output")]), Inputs(given, console)
+    outputs, inputs = Outputs(given, tables=[given.get("output")]), Inputs(given, console)
     with computing(given, console):
         forecast, observed, options = _open_archive(inputs, outputs)
         console.progress("tuning")
@@ -74,6 +75,7 @@ SCORES, REPORT = "study.nc", "report.html"
 
 def run_study(given: flags.Given, console: Console) -> None:
     folder, overwrite = given["output"], given.get("overwrite", False)
+    writable_path(folder)  # the report cannot go to a URL
     require_folder(folder, f"A study writes {REPORT} and {SCORES}: give -o a folder.")
     scores, report = (os.path.join(folder, name) for name in (SCORES, REPORT))
     outputs, inputs = Outputs(given, [scores]), Inputs(given, console)

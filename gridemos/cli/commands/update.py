@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from gridemos.cli import flags
@@ -11,16 +12,18 @@ from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary, as_lines
 from gridemos.cube.cf.names import Labelled
+from gridemos.cube.space.positions import is_grid, space_of
+from gridemos.cube.space.station_matching import new_stations, stations_of
 from gridemos.errors import InputError
 from gridemos.io.results import open_result
-from gridemos.io.store.contents import is_store
-from gridemos.io.update import update
-from gridemos.io.writing.paths import writable_path
+from gridemos.io.store.contents import PREDICTIONS, Contents, is_store
+from gridemos.io.update import store_path, update
+from gridemos.io.writing.paths import is_url, local_path
 
 
 def run_update(given: flags.Given, console: Console) -> None:
     store = given["store"]
-    root = writable_path(store)
+    root = store_path(store)
     if root.is_file() or not given.keys() & {"forecast", "obs"}:
         raise InputError(
             "update takes the store's folder first, then new runs, --obs or both: "
@@ -29,7 +32,7 @@ def run_update(given: flags.Given, console: Console) -> None:
     if "output" in given and "forecast" not in given:
         raise InputError("-o is for the prediction of new runs. Give a forecast, or leave it out.")
     outputs, inputs = Outputs(given, [given.get("output")]), Inputs(given, console)
-    if any(writable_path(path).is_relative_to(root) for path in outputs.paths):
+    if any(local_path(path).is_relative_to(root) for path in outputs.paths if not is_url(path)):
         raise InputError(f"{given['output']} lies in the store. Choose a path outside it.")
     with computing(given, console):
         forecast, observed = _open(given, inputs, root)
@@ -61,6 +64,8 @@ def _open(given: flags.Given, inputs: Inputs, root: Path) -> tuple[Cube | None, 
     places: Labelled | None = _places(root)
     if places is None and observed:
         places = observed.data
+    elif places is not None and forecast and observed and is_grid(forecast.data):
+        places = _with_new_stations(places, observed.data)
     if forecast and places is not None:
         forecast = inputs.placed(forecast, places)
     places = forecast.data if forecast else places
@@ -70,4 +75,21 @@ def _open(given: flags.Given, inputs: Inputs, root: Path) -> tuple[Cube | None, 
 
 
 def _places(root: Path) -> xr.Dataset | None:
-    return open_result(root) if is_store(root) else None
+    """The store's locations; None until its first update has been committed."""
+    return open_result(root) if is_store(root) and PREDICTIONS in Contents.read(root) else None
+
+
+def _with_new_stations(stored: Labelled, observed: xr.DataArray) -> Labelled:
+    """The store's stations and then the newly observed ones, to which a grid is interpolated."""
+    dims, own = space_of(stored)[1], space_of(observed)[1]
+    if dims != own or len(dims) != 1 or is_grid(stored) or is_grid(observed):
+        return stored
+    new = new_stations(stations_of(stored, dims), stations_of(observed, dims), "store")
+    names = [name for name, coord in stored.coords.items() if coord.dims == dims]
+    if new.size in (0, observed.sizes[dims[0]]) or not set(names) <= set(observed.coords):
+        return stored
+    coords = {
+        name: (dims, np.append(stored[name].values, observed[name].values[new]), stored[name].attrs)
+        for name in names
+    }
+    return xr.DataArray(np.zeros(stored.sizes[dims[0]] + new.size), coords, dims)

@@ -36,7 +36,7 @@ _COLUMNS = {
 
 
 def run_verify(given: flags.Given, console: Console) -> None:
-    outputs, inputs = Outputs(given, [given.get("output")]), Inputs(given, console)
+    outputs, inputs = Outputs(given, tables=[given.get("output")]), Inputs(given, console)
     named = _by_name(given["forecast"])
     comparing = flags.COMPARING.pick(given)
     if comparing and len(named) == 1:

@@ -109,6 +109,15 @@ def match_stations(source: Stations, like: Stations, what: str) -> np.ndarray:
     return index
 
 
+def new_stations(known: Stations, offered: Stations, what: str) -> np.ndarray:
+    """The rows of ``offered`` that `match_stations` would not find among ``known``."""
+    pairs = _comparable_ids(known, offered)
+    index = _best_match(pairs, what)[0] if pairs else np.full(offered.size, -1)
+    if not (known.ids and offered.ids):
+        index = _match_without_ids(known, offered, index, what)
+    return np.flatnonzero(index < 0)
+
+
 def _comparable_ids(source: Stations, like: Stations) -> list[tuple[np.ndarray, np.ndarray]]:
     """The pairs of coordinates that may hold the same kind of identifier, likeliest first."""
     own, wanted = (list(side.ids.values()) for side in (source, like))

@@ -99,7 +99,7 @@ def _statistics(
     if axes.run is not None:
         forecast = forecast.isel({axes.run: as_indexer(positions)})
     statistics = member_statistics(
-        forecast if first else model.template.match(forecast), model.spec
+        forecast if first else model.template.match(forecast, axes), model.spec
     )
     return model.template.arrange(statistics).astype(model.dtype, copy=False)
 
@@ -161,7 +161,7 @@ def apply_update(
         return (times >= oldest_time) | np.isin(times, template.valid_times(runs))
 
     if observations is not None:
-        observations, times = by_valid_time(observations)
+        observations, times = by_valid_time(observations, template)
         times = times[worth_keeping(times, keys)]
         if times.size:
             values = on_template(observations, times, template)

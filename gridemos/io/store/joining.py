@@ -11,13 +11,7 @@ from gridemos.cube.axes import STATISTIC
 from gridemos.cube.description import Description
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.space.positions import is_grid, is_stations
-from gridemos.cube.space.station_matching import (
-    _best_match,
-    _comparable_ids,
-    _match_without_ids,
-    few,
-    sites_of,
-)
+from gridemos.cube.space.station_matching import few, new_stations, stations_of
 from gridemos.errors import InputError, Option, warn
 from gridemos.io.store.contents import STATISTICS, Contents, row_times
 from gridemos.io.store.run_template import RunTemplate, in_words
@@ -78,11 +72,14 @@ def _join_stations(
             )
         return False
     (dim,), (own_dim,) = dims, own_dims
-    stored, offered_sites = sites_of(cases, dims), sites_of(given.cases, own_dims)
-    new = new_stations(stored, offered_sites, "store")
-    if new.size in (0, offered_sites.size):  # a forecast of other stations alone is refused later
+    stored, offered_stations = stations_of(cases, dims), stations_of(given.cases, own_dims)
+    new = new_stations(stored, offered_stations, "store")
+    if new.size in (
+        0,
+        offered_stations.size,
+    ):  # a forecast of other stations alone is refused later
         return False
-    labels = offered_sites.labels
+    labels = offered_stations.labels
     names = few([labels[row] for row in new])
     own = _template_of(given)
     added = own.cases.isel({own_dim: new})
@@ -204,11 +201,3 @@ def _no_history(dtype: np.dtype, attrs: Mapping[str, Any]) -> np.ndarray:
     )
     flag = next((flags[meaning] for meaning in _FLAGS_OF_NO_HISTORY if meaning in flags), 0)
     return np.array(np.nan if dtype.kind == "f" else flag, dtype)
-
-
-def new_stations(source, like, what):
-    pairs = _comparable_ids(source, like)
-    index = _best_match(pairs, what)[0] if pairs else np.full(like.size, -1)
-    if not (source.ids and like.ids):
-        index = _match_without_ids(source, like, index, what)
-    return np.flatnonzero(index < 0)

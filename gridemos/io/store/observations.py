@@ -8,12 +8,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import find_axes, observation_times
+from gridemos.cube.axes import find_axes, period_ends
 from gridemos.cube.cf.metadata import cases_of
 from gridemos.cube.cf.names import find_time_names
+from gridemos.cube.description import description_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical, to_canonical
-from gridemos.cube.pairing import pair
+from gridemos.cube.pairing import align_with_cases, comparable_observations
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
 from gridemos.io.store.contents import OBSERVATIONS, Contents, open_rows, row_times
@@ -106,27 +107,29 @@ class StoredObservations:
         return xr.Dataset({OBSERVED_FIELD: field}, {TIME: time}, {"gridemos_kind": OBSERVATIONS})
 
 
-def by_valid_time(observations: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:
-    """Observations with one axis of valid times, and those times in order."""
+def by_valid_time(
+    observations: xr.DataArray, template: RunTemplate
+) -> tuple[xr.DataArray, np.ndarray]:
+    """Observations in the store's units with one axis of times, and the times of their rows."""
     if not isinstance(observations, xr.DataArray | xr.Dataset):
         raise InputError(
             f"The observations are a {type(observations).__name__}. Open them with "
             "gridemos.open_observations first."
         )
-    names = find_time_names(observations)
-    if names.lead and isinstance(observations, xr.DataArray):
+    observations = comparable_observations(observations, description_of(template.cases))
+    if find_time_names(observations).lead:
         axes = find_axes(observations)
         if axes.timed and axes.run and axes.lead:
             observations = _without_leads(observations)
-    return observations, np.unique(observation_times(observations)[1])
+    return observations, np.unique(period_ends(observations)[1]) - template.to_end
 
 
 def _without_leads(observations: xr.DataArray) -> xr.DataArray:
     """Observations by run and lead, which repeat valid times, with each valid time once."""
     axes = find_axes(observations)
-    times, values = np.unique(axes.valid_time), to_canonical(observations, axes).astype("f8")
+    times, values = np.unique(axes.period_end), to_canonical(observations, axes).astype("f8")
     by_lead = (
-        take_blocks(values[:, lead], positions_in(axes.valid_time[:, lead], times))
+        take_blocks(values[:, lead], positions_in(axes.period_end[:, lead], times))
         for lead in range(axes.leads.size)
     )
     like = _on_times(observations, times, axes.calendar)
@@ -144,5 +147,6 @@ def _on_times(cube: xr.DataArray, times: np.ndarray, calendar: str) -> xr.DataAr
 
 
 def on_template(observations: xr.DataArray, times: np.ndarray, template: RunTemplate) -> Array:
-    """The observations at ``times`` as (time, extra, location), as `pair` makes them."""
-    return pair(observations, _on_times(template.cases, times, template.axes.calendar)).data
+    """The result of `by_valid_time` at ``times``, as (time, extra, location)."""
+    like = _on_times(template.cases, times + template.to_end, template.axes.calendar)
+    return align_with_cases(observations, description_of(like), what="observations")[0].data

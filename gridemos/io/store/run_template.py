@@ -13,6 +13,8 @@ from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.cf.bounds import VERTEX_ATTRIBUTE
 from gridemos.cube.cf.metadata import cases_of, quantity_of
 from gridemos.cube.cf.units import convert, same_units
+from gridemos.cube.comparability import same_quantity, warn_if_different
+from gridemos.cube.description import meaning_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical, to_canonical
 from gridemos.cube.pairing import check_calendars
@@ -80,8 +82,13 @@ class RunTemplate:
         return as_instants(self.cases[self.key])[0][0]
 
     def valid_times(self, keys: np.ndarray) -> np.ndarray:
-        """Runs × leads."""
-        return keys[:, None] + (self.axes.valid_time - self._origin)
+        """Runs × leads: the times of the observations' rows. See `to_end`."""
+        return keys[:, None] + (self.axes.period_end - self.to_end - self._origin)
+
+    @property
+    def to_end(self) -> np.timedelta64:
+        """How long before the end of its period an observation is labelled, as the forecast is."""
+        return self.axes.to_end[0, 0]
 
     def keys_of(self, axes: Axes) -> np.ndarray:
         """The key of each run of a forecast, which must have one of the store's leads."""
@@ -110,15 +117,18 @@ class RunTemplate:
             ". Select the store's leads, or start another store.",
         )
 
-    def match(self, forecast: xr.DataArray) -> xr.DataArray:
+    def match(self, forecast: xr.DataArray, axes: Axes) -> xr.DataArray:
         """A forecast in the store's units and on its locations."""
         stored, given = quantity_of(self.cases), quantity_of(forecast)
-        if len({stored.standard_name, given.standard_name} - {None}) > 1:
+        if stored.standard_name and given.standard_name and not same_quantity(stored, given):
             raise InputError(
                 f"The store is for {stored.standard_name} and the forecast is "
                 f"{given.standard_name}. Keep one store a quantity."
             )
-        converted = convert(forecast, stored.units)
+        warn_if_different(
+            meaning_of(self.cases, self.axes.period), meaning_of(forecast, axes.period), "store"
+        )
+        converted = convert(forecast, stored.units, stored.known)
         if stored.units and given.units and not same_units(stored.units, given.units):
             warn(
                 f"The forecast is in {given.units} and the store in {stored.units}. It was "
