@@ -5,8 +5,10 @@ before the job. Each trial gets a copy of it, and is killed one ``stride`` of ch
 system later than the last, until one ends by itself.
 """
 
+import contextlib
 import functools
 import gc
+import io
 import itertools
 import os
 import resource
@@ -19,6 +21,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from gridemos import cli
 from gridemos.datasets import synthetic_stations
 from gridemos.io.update import update
 from gridemos.io.write import write_many
@@ -57,6 +60,18 @@ def daily_data():
 def add_a_day(folder):
     forecast, observations = daily_data()
     update(folder / "store", forecast[16], observations, window=6, min_cases=5)
+
+
+def add_a_day_by_command(folder):
+    inputs = [str(folder.parents[1] / name) for name in ("fc.nc", "obs.nc")]
+    line = ["update", str(folder / "store"), inputs[0], "--obs", inputs[1], "--quiet"]
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        status = cli.main([*line, "--window", "6", "--min-cases", "5"])
+    if status not in (0, 3):  # 3: nothing could be fitted yet
+        raise OSError(err.getvalue())
 
 
 def _die_at(step):

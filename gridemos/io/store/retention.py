@@ -16,7 +16,7 @@ GRACE = 3 * DAY
 
 def _known_after(template: RunTemplate, spec: Specification) -> np.timedelta64:
     """The age from which a run's observations are known to every fit that is still to come."""
-    return GRACE + max(template.axes.end_leads.max(), 0 * DAY) + spec.obs_delay
+    return GRACE + max(template.axes.end_leads.max(), 0 * DAY) + spec.obs_delay + spec.oldest_fit
 
 
 def present(keys: np.ndarray) -> np.datetime64:

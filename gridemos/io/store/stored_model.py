@@ -12,7 +12,7 @@ from gridemos.cube.description import Description
 from gridemos.cube.pairing import time_dependence
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
-from gridemos.cube.time.instants import format_duration, parse_duration
+from gridemos.cube.time.instants import format_duration
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.windows import schedule_for
@@ -167,11 +167,9 @@ def _agrees(
             return False
         labels_given = match_locations(value, template.cases, what="pool labels").variable
         return labels_given.broadcast_equals(template.cases[held].variable)
-    if name == "obs_delay":
-        return parse_duration(value, option=name) == held
-    if name == "shrinkage":
-        value = value or 0.0
-    return (value is None and name in _CHOSEN_IF_NONE) or np.array_equal(value, held)
+    if name == "groups":
+        return value == held
+    return (value is None and name in _CHOSEN_IF_NONE) or stored.has(name, value)
 
 
 class _Unquoted(str):

@@ -117,6 +117,8 @@ class Transaction:
             )
             if not grows:
                 self._stage_array(files, variable.data, np.zeros(variable.ndim, int))
+        root = self.contents.documents[".zattrs"]
+        root["gridemos_format"] = max(root["gridemos_format"], attrs["gridemos_format"])
         documents = describe(variables, attrs, arrays)
         self.contents.documents |= {f"{table}/{name}": doc for name, doc in documents.items()}
         fields = [str(name) for name, field in dataset.data_vars.items() if row in field.dims]

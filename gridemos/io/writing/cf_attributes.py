@@ -11,7 +11,7 @@ import xarray as xr
 
 import gridemos
 from gridemos.cube.cf.bounds import unfold_bounds
-from gridemos.cube.cf.metadata import FORMAT_VERSION, check_format, grid_mapping_of, quantity_of
+from gridemos.cube.cf.metadata import check_format, format_number, grid_mapping_of, quantity_of
 from gridemos.cube.cf.names import find_latitude, find_longitude, find_time_names
 from gridemos.cube.cf.units import canonical
 from gridemos.cube.time.instants import as_instants
@@ -198,5 +198,5 @@ def _global_attrs(dataset: xr.Dataset, obj: xr.Dataset | xr.DataArray) -> dict[s
         **attrs,
         "Conventions": CONVENTIONS,
         "history": "\n".join(filter(None, [str(attrs.get("history", "")), written])),
-        "gridemos_format": FORMAT_VERSION,
+        "gridemos_format": format_number(attrs),
     }

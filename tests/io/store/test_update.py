@@ -35,6 +35,7 @@ def test_forty_daily_updates_equal_one_hindcast(store, data):
     "options",
     [
         {"model": "tn-ln", "threshold": 6.0, "pooling": "regional", "obs_delay": "30h"},
+        {"refit_every": "5d"},
         {"half_life": 4, "shrinkage": 3, "site_bias": True, "groups": "control"},
         {"predictors": ["neighbouring_leads", "latitude"], "spread_predictors": "squared_mean"}
         | {"pooling": "nearest", "pool_size": 3},
@@ -245,10 +246,10 @@ def test_damage_and_newer_formats_are_named(seeded, data):
     with pytest.raises(InputError, match=f"{chunk.name} is missing, truncated"):
         update(seeded, data[0][20], None)
     contents = json.loads((seeded / ".zmetadata").read_text())
-    contents["metadata"][".zattrs"]["gridemos_format"] = 2
+    contents["metadata"][".zattrs"]["gridemos_format"] = 99
     (seeded / ".zmetadata").write_text(json.dumps(contents))
     for use in (open_result, lambda path: update(path, data[0][20], None)):
-        with pytest.raises(InputError, match="gridemos_format = 2"):
+        with pytest.raises(InputError, match="gridemos_format = 99"):
             use(seeded)
     (seeded / ".zmetadata").unlink()
     with pytest.raises(InputError, match="missing or truncated"):
@@ -344,3 +345,9 @@ def test_times_with_a_zone_are_stored_in_utc(store, data):
     update(store, forecast.assign_coords({RUN: zoned})[:11], observations, **SHORT)
     update(store, forecast[11], None)
     assert_equals_hindcast(store, forecast, observations, **SHORT)
+
+
+def test_a_store_has_the_highest_format_of_its_tables(seeded, tmp_path, data):
+    update(tmp_path / "newer", data[0][:3], None, refit_every="5d")
+    formats = [Contents.read(root).documents[".zattrs"] for root in (seeded, tmp_path / "newer")]
+    assert [attrs["gridemos_format"] for attrs in formats] == [1, 2]

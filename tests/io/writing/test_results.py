@@ -44,12 +44,12 @@ def test_urls_are_read(path):
 
 
 def test_a_newer_format_is_refused_by_name(path):
-    newer = RESULT.assign_attrs(gridemos_format=2)
+    newer = RESULT.assign_attrs(gridemos_format=99)
     if path.suffix == ".nc":
         newer.to_netcdf(path)
     else:
         newer.to_zarr(path, mode="w", zarr_format=2)
-    with pytest.raises(InputError, match=f"{path.name}.*gridemos_format = 2"):
+    with pytest.raises(InputError, match=f"{path.name}.*gridemos_format = 99"):
         open_result(path)
 
 

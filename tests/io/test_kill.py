@@ -26,7 +26,7 @@ JOBS = {
     "two_renames": killing.replace_without_exchange,
     "create": killing.create_both,
     "next_day": killing.add_a_day,
-    "first_day": killing.add_a_day,
+    "first_day": killing.add_a_day_by_command,
 }
 
 
@@ -40,11 +40,12 @@ def harmed(tmp_path_factory):
     old = [start["replace"] / "a.zarr", start["replace"] / "b.nc", start["two_renames"] / "a.zarr"]
     write_many(dict.fromkeys(old, numbers(0)))
     forecast, observations = killing.daily_data()
+    write_many({root / "fc.nc": forecast[16], root / "obs.nc": observations})
     update(start["next_day"] / "store", forecast[:16], observations[:15], window=6, min_cases=5)
     strides = dict.fromkeys(JOBS, 1) if os.environ.get("GRIDEMOS_TEST_EVERY_KILL") else STRIDES
     trials = [f"{root / case}:{job.__name__}:{strides[case]}" for case, job in JOBS.items()]
     command = [sys.executable, "-m", "tests.io.killing", *trials]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[3])
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
 
     def left_by(case):
         killed, full = (sorted((root / case).glob(f"{kind}-*")) for kind in ("killed", "full"))
@@ -122,7 +123,7 @@ def test_an_update_is_all_or_nothing(harmed, case, runs_before):
         else:
             length = 0
         lengths.add(length)
-        killing.add_a_day(store.parent)
+        JOBS[case](store.parent)
         assert chunks_and_names(store) == chunks_and_names(unharmed)
     assert lengths == {runs_before, runs_before + 1}
 
