@@ -238,3 +238,29 @@ def test_products_keep_cell_methods_and_bounds(cubes, tmp_path):
     for product in (*values, chance):
         bounds = unfold_bounds(product.to_dataset()).edges / HOUR
         assert bounds.values.tolist() == [[0, 24], [24, 48]]
+
+
+@pytest.mark.parametrize(("forecast_label", "observed_label"), [(1, 0), (0, 1), (0.5, 0)])
+def test_daily_updates_pair_and_train_by_period(cubes, tmp_path, forecast_label, observed_label):
+    forecast, observations = cubes
+    options = {"window": 8, "min_cases": 5}
+    own, observed = daily(forecast, forecast_label), daily(observations, observed_label)
+    gridemos.update(tmp_path / "store", own[:20], observed, **options)
+    today = gridemos.update(tmp_path / "store", own[20], observed)
+    expected = forecast.emos.calibrate(observations, **options).tn_location[20]
+    np.testing.assert_allclose(today.tn_location.squeeze(), expected, rtol=1e-6)
+    assert today.emos.median().attrs["cell_methods"] == "time: maximum"
+
+
+def test_a_store_names_what_has_changed(cubes, tmp_path):
+    forecast, observations = (
+        named(daily(each), "si10", cell_methods="time: mean") for each in cubes
+    )
+    gridemos.update(tmp_path / "store", forecast[:12], observations, window=8, min_cases=5)
+    for day, change, said in [
+        (12, lambda run: run.rename("fg10"), "fg10.*si10"),
+        (13, lambda run: run.rename("si100"), "100 m.*10 m"),
+        (14, lambda run: daily(run, hours=6, method="mean"), "over 6h.*over 24h"),
+    ]:
+        with pytest.warns(GridemosWarning, match=said):
+            gridemos.update(tmp_path / "store", change(forecast[day]), observations)
