@@ -13,6 +13,7 @@ from gridemos.errors import GridemosWarning, InputError
 
 if TYPE_CHECKING:
     from gridemos import datasets, plot
+    from gridemos.cube.moments import from_moments
     from gridemos.forecast.predictive import distribution
     from gridemos.io.inspection import describe
     from gridemos.io.open import open_forecast, open_observations
@@ -32,6 +33,7 @@ __all__ = [
     "datasets",
     "describe",
     "distribution",
+    "from_moments",
     "open_forecast",
     "open_observations",
     "open_result",
@@ -46,6 +48,7 @@ _MODULE_OF = {
     "compare": "verification.compare",
     "describe": "io.inspection",
     "distribution": "forecast.predictive",
+    "from_moments": "cube.moments",
     "open_forecast": "io.open",
     "open_observations": "io.open",
     "open_result": "io.results",

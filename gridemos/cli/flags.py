@@ -72,8 +72,14 @@ PREDICTORS = _fields(
     "field in a file",
 )
 MODEL = Group("model", (
-    Flag("model", "MODEL", "tn (default), ln, gev, tgev, normal, or two with a --threshold, such "
-         "as tn-ln"),
+    Flag("model", "MODEL", "tn (default), ln, gev, tgev, tn+ln, normal, logistic, t; for rain gev0 "
+         "or csg0; or two with a --threshold, such as tn-ln"),
+    Flag("limits", "LOW,HIGH", "censor the family at these values, as in 0,none for rain or 0,100 "
+         "for cloud cover", or_none(values.limits)),
+    Flag("power", "X", "fit the model to the values raised to this power, as in 0.5",
+         or_none(number)),
+    optional(choice("spread_link", "log", "link the logarithm of the scale to that of the spread")),
+    Flag("df", "X", "the degrees of freedom of t (default: fitted)", or_none(number)),
     Flag("window", "N", "length of the rolling training window (default 30); for fit, none makes "
          "one fit on every pair, or on those of --runs", or_none(count)),
     choice("window_unit", "days,runs", "calendar days (default), or the last runs with data"),
@@ -81,7 +87,8 @@ MODEL = Group("model", (
            "which locations train together (default local: each alone)"),
     Flag("groups", "GROUPS", "members that share a slope: exchangeable (default), distinct, "
          "control, or one label a member, as in a,a,b", values.groups),
-    optional(choice("score", "crps,log", "the training score (default CRPS, but log for the GEV)")),
+    optional(choice("score", "crps,log", "the training score (default CRPS; log for gev, tgev and "
+                    "tn+ln)")),
     Flag("threshold", "X", "the ensemble median from which a switching model uses its second "
          "family", or_none(number)),
     choice("regime_training", "auto,split,shared",

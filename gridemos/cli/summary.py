@@ -160,7 +160,13 @@ def as_lines(rows: Iterable[Row]) -> str:
 
 def _further_options(spec: Specification) -> list[str]:
     """What a preset or a store may have added to the paper's model."""
+    low, high = spec.limits or (None, None)
     options = {
+        f"censored below at {low or 0:g}": low is not None,
+        f"censored above at {high or 0:g}": high is not None,
+        f"power {spec.power or 1:g}": spec.power,
+        "log spread link": spec.spread_link,
+        f"{spec.df or 0:g} degrees of freedom": spec.df,
         f"{len(set(spec.member_groups))} groups of members": spec.groups != "exchangeable",
         f"half-life of {spec.half_life or 0:g} days": spec.half_life,
         f"shrinkage of {spec.shrinkage:g} ({spec.shrink_to})": spec.shrinkage,

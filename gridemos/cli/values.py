@@ -78,6 +78,12 @@ def bounds(text: str) -> tuple[float, ...]:
     return tuple(several(number)(text))
 
 
+def limits(text: str) -> tuple[float | None, ...]:
+    if text.count(",") != 1:
+        raise ArgumentTypeError(f"{text!r} is not two limits, as in 0,none or 0,100")
+    return tuple(several(lambda end: or_none(number)(end or "none"))(text))
+
+
 def dates(text: str) -> tuple[str | None, str | None]:
     first, found, last = text.partition(_RANGE)
     if not found or not all(_DATE.fullmatch(end) for end in (first, last) if end):

@@ -87,3 +87,23 @@ def _sorting_network(size: int) -> NDArray[np.int64]:
                     if low // (2 * run) == (low + gap) // (2 * run):
                         pairs.append((low, low + gap))
     return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+
+def dry_share(members: NDArray, axis: int, dry: float = 0.0) -> NDArray[np.float64]:
+    """The share of the members present that are at most ``dry``. NaN where none is present."""
+    present = np.count_nonzero(~np.isnan(members), axis=axis)
+    return np.count_nonzero(members <= dry, axis=axis) / np.where(present > 0, present, np.nan)
+
+
+def mean_difference(members: NDArray, axis: int) -> NDArray[np.float64]:
+    """Σ |xᵢ − xⱼ| / M² over the M members present (Scheuerer 2014). NaN for fewer than two.
+
+    The gap between the k-th and the next of the sorted members lies within 2 k (M − k) pairs.
+    """
+    ordered = np.moveaxis(np.sort(members, axis=axis), axis, 0)
+    present = np.count_nonzero(~np.isnan(ordered), axis=0)
+    total = np.zeros(ordered.shape[1:])
+    for k in range(1, len(ordered)):
+        gap = ordered[k].astype(np.float64) - ordered[k - 1]
+        total += np.where(k < present, gap * (2 * k * (present - k)), 0)
+    return total / np.where(present > 1, present, np.nan) ** 2

@@ -28,10 +28,12 @@ from gridemos.cube.time.instants import (
     format_span,
 )
 from gridemos.cube.time.periods import Period, period_of
-from gridemos.errors import Either, InputError, warn
+from gridemos.errors import Either, InputError, Message, warn
 
 #: The dimension of member statistics. It is neither time nor space.
 STATISTIC = "statistic"
+#: The member dimension of a forecast made by `from_moments`, whose two values are no members.
+MOMENT_PAIR = "moment_pair"
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,16 @@ def member_dim(forecast: Labelled) -> str:
     member = find_member(forecast)
     if member is None or member not in forecast.dims:
         raise missing_members(forecast)
+    if member == MOMENT_PAIR:
+        raise needs_members("A product, score or plot of the raw ensemble")
     return member
+
+
+def needs_members(what: Message, remedy: Message = "Calibrate the forecast first.") -> InputError:
+    """The error for asking more of a forecast made by `from_moments` than it holds."""
+    return InputError(
+        what, " needs the members, and the forecast has only their mean and sd. ", remedy
+    )
 
 
 def missing_members(cube: Labelled) -> InputError:

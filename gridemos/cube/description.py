@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from gridemos.cube.axes import Axes, find_axes
+from gridemos.cube.axes import MOMENT_PAIR, Axes, find_axes
 from gridemos.cube.cf.metadata import Quantity, case_chunks, cases_of, quantity_of
 from gridemos.cube.cf.names import Labelled, is_vertical
 from gridemos.cube.time.periods import Period, period_of
@@ -33,6 +33,21 @@ class Description(Meaning):
     members: xr.DataArray | None
     #: The Dask chunks; empty for data in memory.
     chunks: dict[str, tuple[int, ...]]
+
+    @property
+    def of_moments(self) -> bool:
+        """Whether only the mean and the standard deviation of the members are known."""
+        return self.axes.member == MOMENT_PAIR
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether there is one forecast a case."""
+        return self.members is None or self.members.size == 1
+
+    @property
+    def ensemble_size(self) -> int:
+        """The number of members; 0 where the forecast has none, or does not tell."""
+        return 0 if self.members is None or self.of_moments else self.members.size
 
     @property
     def location_count(self) -> int:

@@ -22,6 +22,16 @@ from gridemos.model.specification import Specification
 SITE_BIAS = "site_bias"
 _DIAGNOSTICS = 3  # training score, training cases, status
 
+_WORDS = {
+    "dry_share": "share of dry members",
+    "variance": "ensemble variance",
+    "mean": "ensemble mean",
+    "mean_difference": "mean difference of the members",
+    "log_variance": "logarithm of the ensemble's standard deviation",
+    "log_mean": "logarithm of the ensemble mean",
+    "log_mean_difference": "logarithm of the mean difference of the members",
+}
+
 
 class Coefficient(NamedTuple):
     """One coefficient of a family's links."""
@@ -41,54 +51,66 @@ def coefficients_of(
     spec: Specification, family: Family, units: str | None = None
 ) -> list[Coefficient]:
     """A family's coefficients in the estimator's order, for a quantity in ``units``."""
-    links, name = family.links, family.name
+    links = family.links
 
-    def of_link(exponent: int, term: str | None = None) -> str | None:
-        """The units of a link with this power of the quantity's, or of its slope on ``term``."""
-        exponent -= TERM_POWERS.get(term or "", 0)
+    def in_units(exponent: int, field: str | None = "1") -> str | None:
+        """The quantity's units to a power, over those of a predictor."""
         own = "1" if exponent == 0 else power(units, exponent) if units else None
-        if term is None or term in TERM_POWERS:
-            return own
-        field = dict(spec.predictor_units)[term]
-        return ratio(own, field) if own and field else None
+        return own if field == "1" else ratio(own, field) if own and field else None
 
-    spread, statistic = links.spread_power, links.spread_statistic
-    table: list[tuple] = [
-        (f"{name}_intercept", "intercept of the centre", of_link(1), "intercept", 0)
-    ]
-    for row in spec.group_rows:
-        table.append(
-            (f"{name}_slope", "slope of the centre on the group mean", "1", "group", 0, row)
-        )
+    def per_term(exponent: int, term: str) -> str | None:
+        if term in TERM_POWERS:
+            return in_units(exponent - TERM_POWERS[term])
+        return in_units(exponent, dict(spec.predictor_units)[term])
+
+    # Name, words, units, kind and statistic, as in `Coefficient`.
+    centre: list[tuple] = [("intercept", "intercept of the centre", in_units(1), "intercept", None)]
+    slope = "slope of the centre on"
+    centre += [("slope", f"{slope} the group mean", "1", "group", row) for row in spec.group_rows]
+    for row in links.centre_statistics:
+        centre += [(f"slope_{row}", f"{slope} the {_WORDS[row]}", in_units(1), "centre", row)]
     for term in spec.centre_terms:
-        described = f"{name}_slope_{term}", f"slope of the centre on {term}", of_link(1, term)
-        table.append((*described, "centre", 0, f"centre_{term}"))
-    described = f"{name}_spread_intercept", "intercept of the spread", of_link(spread)
-    table.append((*described, "spread", 1))
-    described = (
-        f"{name}_spread_slope",
-        f"slope of the spread on the ensemble {statistic}",
-        of_link(spread - (2 if statistic == "variance" else 1)),
-    )
-    table.append((*described, "spread", 1, statistic))
+        centre += [
+            (f"slope_{term}", f"{slope} {term}", per_term(1, term), "centre", f"centre_{term}")
+        ]
+
+    row, of_link = spec.spread_rows(family)[0], 0 if links.log_spread else links.spread_power
+    of_row = 0 if links.log_spread else 2 if row == "variance" else 1
+    link = "logarithm of the scale" if links.log_spread else "spread"
+    slope = f"slope of the {link} on"
+    spread: list[tuple] = [
+        ("intercept", f"intercept of the {link}", in_units(of_link), None),
+        ("slope", f"{slope} the {_WORDS[row]}", in_units(of_link - of_row), row),
+    ]
     for term in spec.spread_terms:
-        described = (
-            f"{name}_spread_slope_{term}",
-            f"slope of the spread on {term}",
-            of_link(spread, term),
-        )
-        table.append((*described, "spread", 1, f"spread_{term}"))
-    if links.shape:
-        table.append((f"{name}_{links.shape.name}", "shape", "1", "shape", 2))
-    return [Coefficient(*each) for each in table]
+        spread += [(f"slope_{term}", f"{slope} {term}", per_term(of_link, term), f"spread_{term}")]
+
+    table = []
+    for index, component in enumerate(links.components):
+        prefix = variable_prefix(family) + f"{component}_" * bool(component)
+        of = f" ({component})" * bool(component)
+        for name, words, own, kind, row in centre:
+            table.append(Coefficient(prefix + name, words + of, own, kind, 2 * index, row))
+        for name, words, own, row in spread:
+            name = f"{prefix}spread_{name}"
+            table.append(Coefficient(name, words + of, own, "spread", 2 * index + 1, row))
+    if shape := links.shape:
+        name, own = variable_prefix(family) + shape.name, in_units(int(shape.has_units))
+        table.append(Coefficient(name, shape.long_name, own, "shape", 2 * len(links.components)))
+    return table
+
+
+def variable_prefix(family: Family) -> str:
+    """How the names of a family's variables begin. CF allows no "+" in them."""
+    return family.name.replace("+", "_") + "_"
 
 
 def score_name(family: Family) -> str:
-    return f"{family.name}_training_score"
+    return variable_prefix(family) + "training_score"
 
 
 def status_name(family: Family) -> str:
-    return f"{family.name}_status"
+    return variable_prefix(family) + "status"
 
 
 def packed_rows(spec: Specification) -> list[slice]:
@@ -175,7 +197,7 @@ def unpack(packed: xr.Variable, spec: Specification, units: str | None) -> dict[
         variables[score_name(family)] = described(
             scores, f"{title}: mean training score ({score})", score_units
         )
-        variables[f"{family.name}_training_cases"] = described(
+        variables[variable_prefix(family) + "training_cases"] = described(
             cases.astype("i4"), f"{title}: number of training cases", "1"
         )
         meanings = {status.value: status.name.lower() for status in Status}

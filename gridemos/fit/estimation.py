@@ -122,7 +122,7 @@ class CoefficientEstimation(_Estimation):
                         pools,
                         min_cases=spec.cases_needed(family),
                         min_split_cases=spec.cases_needed_to_split(family),
-                        shape_bounds=spec.shape_bounds,
+                        shape_bounds=spec.bounds_of_shape(family),
                         regime=self._regime(upper=index == 1),
                         bias=None if bias is None else bias[part],
                         prior=_prior(spec, family, given[0][packed, part] if given else None),
@@ -151,7 +151,12 @@ class CoefficientEstimation(_Estimation):
         spec = self.spec
         if spec.threshold is None:
             return None
-        return Regime(self.statistics.index("median"), spec.threshold, upper, spec.regime_training)
+        return Regime(
+            self.statistics.index("median"),
+            spec.raised(spec.threshold),
+            upper,
+            spec.regime_training,
+        )
 
 
 def _prior(spec: Specification, family: Family, pooled: np.ndarray | None) -> Prior | None:

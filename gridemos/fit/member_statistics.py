@@ -1,14 +1,17 @@
 """Reduce an ensemble to the few numbers a case that fitting and prediction need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from gridemos.core.statistics import reduce_members
-from gridemos.cube.axes import STATISTIC, missing_members
-from gridemos.cube.cf.metadata import with_dimension, with_sources
+from gridemos.core.statistics import dry_share, mean_difference, reduce_members
+from gridemos.cube.axes import STATISTIC, missing_members, needs_members
+from gridemos.cube.cf.metadata import Quantity, with_dimension, with_sources
+from gridemos.cube.cf.quantities import Kind
+from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.cf.valid_range import (
     has_physical_range,
     mask_implausible,
@@ -20,12 +23,18 @@ from gridemos.cube.indexing import as_indexer
 from gridemos.cube.remedies import by_xarray
 from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.cube.space.locations import match_locations
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.fit.dask.blocks import over_members
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.model.groups import GROUP, group_of_each_member
 from gridemos.model.predictors import predictor_terms
 from gridemos.model.specification import Specification
+
+# An everyday amount of each kind of quantity, in each of the units that it may be converted from.
+_TYPICAL = {Kind.AMOUNT: ("mm", "mm h-1"), Kind.FRACTION: ("10 %",), Kind.SPEED: ("m s-1",)}
+# The log link adds this share of it to the ensemble's spread, which may be zero.
+_LEAST_SPREAD = 1e-3
+_MEMBER = "_member"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,36 +85,39 @@ def reduce_ensemble(
     forecast: xr.DataArray, description: Description, spec: Specification, *, median: bool = False
 ) -> Statistics:
     """`member_statistics` of a forecast that has been described."""
-    member, quantity = description.axes.member, description.quantity
-    if member is None or description.members is None:
-        raise missing_members(forecast)
+    _require_suitable(description, spec)
     if forecast.dtype.kind not in "iuf":
         raise InputError(f"The forecast holds {forecast.dtype} values. Give it numbers.")
+    member, quantity = description.axes.member or _MEMBER, description.quantity
     cases = with_time_standard_names(description.cases, description.axes.names)
     _require_free_names(cases, spec)
-    groups = group_of_each_member(
-        description.members, spec.groups, spec.member_labels, spec.member_groups
-    )
-    median = median or len(spec.families) > 1
-    labels = ["mean", "variance", *["median"] * median]
-    labels += [row for row in spec.group_rows if row not in labels]
-    low, high = valid_range(quantity)
-    low = max(low, 0.0) if spec.nonnegative else low
     by_range = has_physical_range(quantity)
     members = (forecast if by_range else mask_implausible(forecast, quantity)).variable
-    reduce = partial(
-        reduce_members,
-        axis=members.get_axis_num(member),
-        group_of_member=groups,
-        n_groups=len(spec.group_labels),
-        median=median,
-        valid_range=(low, high),
+    if description.members is None:
+        members, groups = xr.Variable((member, *members.dims), members.data[None]), np.zeros(1, int)
+    else:
+        groups = group_of_each_member(
+            description.members, spec.groups, spec.member_labels, spec.member_groups
+        )
+    labels = ["mean", "variance", *["median"] * (median or len(spec.families) > 1)]
+    labels += [row for row in (*spec.group_rows, *further_statistics(spec)) if row not in labels]
+    # The lower of the two values that stand for a mean and an sd may well be negative.
+    nonnegative = spec.nonnegative and not description.of_moments
+    low, high = valid_range(quantity)
+    reduce = _Reduction(
+        spec.without_fields(),
+        tuple(labels),
+        members.get_axis_num(member),
+        groups,
+        (max(low, 0.0) if nonnegative else low, high),
+        description.of_moments,
+        _LEAST_SPREAD * typical_amount(quantity, spec) if spec.spread_link else 0.0,
     )
     warn = partial(
         warn_of_implausible,
         forecast,
         "members",
-        nonnegative=spec.nonnegative,
+        nonnegative=nonnegative,
         by_range=by_range,
         quantity=quantity,
     )
@@ -127,7 +139,103 @@ def reduce_ensemble(
         pools = match_locations(spec.fields[spec.pool_labels], description, what="pool labels")
         cases = cases.assign_coords({spec.pool_labels: pools.variable})
     description = replace(description, cases=with_sources(cases, forecast))
-    return Statistics(table, tuple(labels), description, forecast.sizes[member])
+    size = 0 if spec.deterministic else description.ensemble_size
+    return Statistics(table, tuple(labels), description, size)
+
+
+def further_statistics(spec: Specification) -> tuple[str, ...]:
+    """What the links need beyond the mean, the variance, the group means and the predictors."""
+    rows = (
+        row for f in spec.families for row in (*f.links.centre_statistics, spec.spread_rows(f)[0])
+    )
+    return tuple(row for row in dict.fromkeys(rows) if row not in ("mean", "variance"))
+
+
+def typical_amount(quantity: Quantity, spec: Specification) -> float:
+    """An everyday amount such as 1 mm of rain, as the model is fitted to it; 1 if none is known."""
+    units = stated(quantity.units)
+    for amount in _TYPICAL.get(quantity.kind, ()):
+        if units and (change := conversion(amount, units, water=True)):
+            return spec.raised(change[0])
+    return 1.0
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    """From one block of members to the rows ``labels``."""
+
+    spec: Specification
+    labels: tuple[str, ...]
+    axis: int
+    group_of_member: np.ndarray
+    valid_range: tuple[float, float]
+    of_moments: bool
+    least_spread: float
+
+    def __call__(
+        self, members: np.ndarray, if_refused: Callable[[], None] | None = None
+    ) -> np.ndarray:
+        spec, (low, high) = self.spec, self.valid_range
+        from_zero = all(family.for_nonnegative for family in spec.families)
+        further = further_statistics(spec)
+        if not self.of_moments and (further or spec.power or (from_zero and not spec.nonnegative)):
+            valid = (members >= np.float64(low)) & (members <= np.float64(high))
+            if if_refused and not (valid | np.isnan(members)).all():
+                if_refused()
+            single = members.dtype.kind == "f" and members.dtype.itemsize == 4
+            members = np.where(valid, members, np.nan).astype("f4" if single else "f8", copy=False)
+            members = np.maximum(members, 0, out=members) if from_zero else members
+            members = np.power(members, spec.power, out=members) if spec.power else members
+            low, high = -np.inf, np.inf
+        table = reduce_members(
+            members,
+            self.axis,
+            self.group_of_member,
+            len(spec.group_labels),
+            median="median" in self.labels,
+            valid_range=(low, high),
+            if_refused=if_refused,
+        )
+        if spec.deterministic:
+            table[1] = 0 * table[0]
+        elif self.of_moments:  # one of the pair alone says nothing
+            table = np.where(np.isnan(table[1]), np.nan, table)
+        rows = [self._row(name, members, table[0], table[1]) for name in further]
+        return np.concatenate([table, np.array(rows, table.dtype)]) if rows else table
+
+    def _row(
+        self, name: str, members: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        if name == "dry_share":
+            lower = self.spec.raised(max((self.spec.limits or (0, 0))[0] or 0.0, 0.0))
+            return dry_share(members, self.axis, members.dtype.type(lower))
+        if name.endswith("variance"):
+            spread = np.sqrt(variance)
+        elif name.endswith("mean_difference") and not self.spec.deterministic:
+            spread = mean_difference(members, self.axis)
+        else:  # a single forecast of rain is the more uncertain, the more it foresees
+            spread = np.maximum(mean, 0)
+        return np.log(spread + self.least_spread) if name.startswith("log_") else spread
+
+
+def _require_suitable(description: Description, spec: Specification) -> None:
+    """Refuse a forecast that lacks what the model needs, or has members that it would ignore."""
+    if spec.deterministic and not description.deterministic:
+        raise InputError(
+            "The model was trained on a deterministic forecast, and this is an ensemble. Give it "
+            "one forecast a case, or fit the ensemble."
+        )
+    if description.members is None and not spec.deterministic:
+        raise missing_members(description.cases)
+    if description.of_moments:
+        statistics = " ".join(further_statistics(spec))
+        needed = {
+            Option("groups"): len(spec.group_labels) > 1,
+            Option("power", spec.power): spec.power,
+            Option("model", spec.model): len(spec.families) > 1 or "mean_difference" in statistics,
+        }
+        for option in filter(needed.get, needed):
+            raise needs_members(option, "Choose a model that uses only these.")
 
 
 def _require_free_names(cases: xr.DataArray, spec: Specification) -> None:
@@ -161,7 +269,7 @@ def _with_predictors(
                     _term_block,
                     mean,
                     term,
-                    kwargs={"spread_names": names if in_spread else ()},
+                    kwargs={"spread_names": names if in_spread and not spec.spread_link else ()},
                     dask="parallelized",
                     output_dtypes=[table.dtype],
                 ).set_dims((STATISTIC, *mean.dims))

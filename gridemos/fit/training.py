@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gridemos.core.distributions.power import raised
 from gridemos.cube.axes import STATISTIC, warn_of_assumed_lead
 from gridemos.cube.cf.valid_range import warn_of_implausible
 from gridemos.cube.description import Description
@@ -110,14 +111,15 @@ def fit_coefficients(
 ) -> dict[str, xr.Variable]:
     """The coefficients of every window of ``schedule``, by name."""
     description = statistics.description
-    axes, units = description.axes, description.quantity.units
+    # Raised to a power, the values have no units that CF could name.
+    axes, units = description.axes, None if spec.power else description.quantity.units
     if spec.pooling != "local" or spec.shrink_to == "pooled":
         # Sums over locations then run in one order, whatever that of the user's dimensions.
         axes = dataclasses.replace(axes, location=tuple(sorted(axes.location)))
     dims = (axes.run or _RUN, axes.lead or _LEAD, *axes.extra, *axes.location)
     table = statistics.table.transpose(STATISTIC, ...)
     table = xr.Variable((ROW, *table.dims[1:]), table.data)
-    trained_on = partial(_as_trained_on, dtype=table.dtype, nonnegative=spec.nonnegative)
+    trained_on = partial(_as_trained_on, dtype=table.dtype, spec=spec.without_fields())
     observed = value_by_value(trained_on, observed, table.dtype)
     labels, n_location_dims, spec = statistics.labels, len(axes.location), spec.without_fields()
     estimate = partial(
@@ -165,9 +167,14 @@ def fit_coefficients(
     return coefficients
 
 
-def _as_trained_on(observed: np.ndarray, dtype: np.dtype, nonnegative: bool) -> np.ndarray:
-    values = observed.astype(dtype, copy=False)
-    return np.where(values < 0, np.nan, values) if nonnegative and (values < 0).any() else values
+def _as_trained_on(observed: np.ndarray, dtype: np.dtype, spec: Specification) -> np.ndarray:
+    if spec.nonnegative and (observed < 0).any():
+        observed = np.where(observed < 0, np.nan, observed)
+    if spec.power:
+        observed = raised(observed.astype("f8"), spec.power)
+    if spec.limits:  # an observation that rounding has moved off a limit goes back onto it
+        observed = spec.families[0].training_distribution.within_limits(observed)
+    return observed.astype(dtype, copy=False)
 
 
 def _with_dims(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:

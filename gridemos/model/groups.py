@@ -42,11 +42,6 @@ def resolve_groups(
     groups: Any, members: xr.DataArray
 ) -> tuple[str, tuple[Label, ...], tuple[Label, ...]]:
     """The kind of grouping, the members' labels and the group of each."""
-    if members.size < 2:
-        raise InputError(
-            f"The ensemble has one member along {members.name!r}, so it has no spread. "
-            f"Give at least two."
-        )
     if isinstance(groups, str) and groups == "exchangeable":
         return groups, (), ()
     labels = _member_labels(members)

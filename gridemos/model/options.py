@@ -18,6 +18,10 @@ class FitOptions(TypedDict, total=False):
     """The keyword options of ``fit``, ``calibrate`` and ``update``, each with its default."""
 
     model: Annotated[str, "tn"]
+    limits: Annotated[tuple[float | None, float | None] | None, None]
+    power: Annotated[float | None, None]
+    spread_link: Annotated[Literal["log"] | None, None]
+    df: Annotated[float | None, None]
     window: Annotated[int | None, 30]
     window_unit: Annotated[Literal["days", "runs"], "days"]
     pooling: Annotated[
@@ -50,7 +54,18 @@ DEFAULTS = {name: hint.__metadata__[0] for name, hint in FitOptions.__annotation
 _OPTIONS_DOC = """\
 model : str, default "tn"
     A family: "tn" (truncated normal), "ln" (log-normal), "gev", "tgev" (GEV truncated at
-    zero) or "normal". Or two, such as "tn-ln" and "tn-gev", with a ``threshold``.
+    zero), "tn+ln" (their mixture), "normal", "logistic" or "t"; for rain "gev0" (censored
+    GEV) or "csg0" (censored shifted gamma). Or two, such as "tn-ln", with a ``threshold``.
+limits : (float or None, float or None), optional
+    Censor the family, in the forecast's units: the probability beyond a limit sits on it.
+    (0, None) suits rain, and (0, 100) cloud cover in percent.
+power : float, optional
+    Fit the model to members and observations raised to this power, such as 0.5. Products
+    and scores stay in the forecast's units.
+spread_link : "log", optional
+    Link the logarithm of the scale to that of the ensemble's spread.
+df : float, optional
+    The degrees of freedom of "t", from 2 up. By default they are fitted.
 window : int or None, default 30
     Length of the rolling training window. None (not for ``calibrate``) makes one fit a
     lead on every pair given.
@@ -63,7 +78,8 @@ pooling : {"local", "regional", "labels", "neighbourhood", "nearest", "clusters"
 groups : {"exchangeable", "distinct", "control"} or one label a member
     Members of a group share a slope. The control is member 0, or else the first.
 score : {"crps", "log"}, optional
-    The training score. By default the paper's: CRPS, but likelihood for the GEV.
+    The training score. By default the paper's: CRPS, but likelihood for "gev", "tgev"
+    and "tn+ln".
 threshold : float, optional
     A switching model uses its first family where the ensemble median is below this value
     (in the forecast's units), and its second elsewhere.

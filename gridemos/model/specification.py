@@ -12,13 +12,24 @@ from typing import Any, Literal, Self, Unpack, cast
 import numpy as np
 import xarray as xr
 
+from gridemos.core.distributions.power import raised
 from gridemos.core.family import Family
-from gridemos.core.registry import FAMILIES
-from gridemos.cube.axes import missing_members
+from gridemos.core.registry import FAMILIES, family_of
+from gridemos.cube.axes import missing_members, needs_members
 from gridemos.cube.cf.metadata import can_be_negative, check_format, in_units_of
+from gridemos.cube.cf.names import is_vertical, split_space
 from gridemos.cube.description import Description, description_of
+from gridemos.cube.remedies import by_xarray
 from gridemos.cube.time.instants import DAY, format_duration, parse_duration
 from gridemos.errors import InputError, Option
+from gridemos.model.families import (
+    Limits,
+    checked_limits,
+    checked_power,
+    limits_attr,
+    limits_from_attr,
+    require_room,
+)
 from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
 from gridemos.model.predictors import resolve_predictors, term_names
@@ -33,6 +44,7 @@ _CHOICES = {
     "regime_training": ("auto", "split", "shared"),
     "shrink_to": (None, "pooled", "default"),
     "site_bias": (False, True),
+    "spread_link": (None, "log"),
 }
 _DEFAULT_POOL_SIZES = {"neighbourhood": 3, "nearest": 10, "clusters": 5}
 _JSON_FIELDS = (
@@ -65,6 +77,12 @@ class Specification:
     predictors: tuple[str, ...]
     spread_predictors: tuple[str, ...]
     refit_every: np.timedelta64 | None = None
+    limits: Limits | None = None
+    power: float | None = None
+    spread_link: str | None = None
+    df: float | None = None
+    #: Trained on one forecast a case, which has no spread.
+    deterministic: bool = False
     #: The members that were trained on and the group of each; empty where they are exchangeable.
     member_labels: tuple[Label, ...] = ()
     member_groups: tuple[Label, ...] = ()
@@ -87,7 +105,8 @@ class Specification:
                 raise InputError(shown, f" is not known. Choose from {list(choices)}.")
         if self.pool_size is None:
             self._set("pool_size", _DEFAULT_POOL_SIZES.get(self.pooling))
-        self._set("site_bias", bool(self.site_bias))
+        for name in ("site_bias", "deterministic"):
+            self._set(name, bool(getattr(self, name)))
         self._set("obs_delay", parse_duration(self.obs_delay, option="obs_delay"))
         for name in ("window", "min_cases", "pool_size"):
             self._set(name, _count(name, getattr(self, name)))
@@ -95,6 +114,7 @@ class Specification:
         self._set("half_life", _number("half_life", self.half_life, 0.0))
         self._set("shrinkage", _number("shrinkage", self.shrinkage or None, 0.0) or 0.0)
         self._check_model()
+        self._check_family_options()
         self._check_shape_bounds()
         self._check_pooling()
         self._check_refit_every()
@@ -131,6 +151,16 @@ class Specification:
                 ),
                 ". Leave it out, or choose a switching model such as 'tn-ln'.",
             )
+
+    def _check_family_options(self) -> None:
+        self._set("limits", checked_limits(self.limits))
+        self._set("power", checked_power(self.power, self.limits))
+        require_room(self.model, self.limits)
+        self._set("df", _number("df", self.df, 0.0))
+        if self.df is not None and "t" not in self.model.split("-"):
+            raise InputError(Option("df", self.df), " is for ", Option("model", "t"), " alone.")
+        if self.df is not None and self.df < 2:
+            raise InputError(Option("df", self.df), " gives no finite variance. Give at least 2.")
 
     def _check_shape_bounds(self) -> None:
         try:
@@ -184,12 +214,20 @@ class Specification:
 
     @property
     def families(self) -> tuple[Family, ...]:
-        return tuple(FAMILIES[name] for name in self.model.split("-"))
+        options = {name: getattr(self, name) for name in ("limits", "power", "spread_link", "df")}
+        return tuple(family_of(name, **options) for name in self.model.split("-"))
 
     @property
     def nonnegative(self) -> bool:
-        """Whether negative members and observations count as missing."""
-        return all(family.for_nonnegative for family in self.families)
+        """Whether negative values count as missing. A censored family puts them on its limit."""
+        return all(
+            family.for_nonnegative and math.isinf(family.training_distribution.limits[0])
+            for family in self.families
+        )
+
+    def raised(self, value: float) -> float:
+        """A value of the quantity, as the model is fitted to it."""
+        return value if self.power is None else float(raised(value, self.power))
 
     @property
     def group_labels(self) -> tuple[Label, ...]:
@@ -214,7 +252,8 @@ class Specification:
         return [*self.group_rows, *family.links.centre_statistics, *predictors]
 
     def spread_rows(self, family: Family) -> list[str]:
-        return [family.links.spread_statistic, *(f"spread_{term}" for term in self.spread_terms)]
+        statistic = "log_" * family.links.log_spread + family.links.spread_statistic
+        return [statistic, *(f"spread_{term}" for term in self.spread_terms)]
 
     @property
     def history(self) -> np.timedelta64 | None:
@@ -227,6 +266,11 @@ class Specification:
     def oldest_fit(self) -> np.timedelta64:
         """How long before a run its fit may have been made."""
         return (self.refit_every or DAY) - DAY
+
+    def bounds_of_shape(self, family: Family) -> tuple[float, float]:
+        """``shape_bounds`` are for the GEV's shape. Other shapes have their family's bounds."""
+        shape = family.links.shape
+        return shape.bounds if shape and shape.name != "shape" else self.shape_bounds
 
     def coefficient_count(self, family: Family) -> int:
         return family.links.size(len(self.centre_rows(family)), len(self.spread_rows(family)))
@@ -253,6 +297,10 @@ class Specification:
             attrs[name] = json.dumps(attrs[name])
         attrs["shape_bounds"] = list(self.shape_bounds)
         attrs["site_bias"] = int(self.site_bias)
+        if attrs.pop("deterministic"):
+            attrs["deterministic"] = 1
+        if self.limits:
+            attrs["limits"] = limits_attr(self.limits)
         return {name: value for name, value in attrs.items() if value != "[]"}
 
     @classmethod
@@ -267,6 +315,7 @@ class Specification:
         for name in _JSON_FIELDS:
             items = json.loads(values[name] or "[]")
             values[name] = tuple(tuple(x) if isinstance(x, list) else x for x in items)
+        values["limits"] = limits_from_attr(values["limits"])
         return cls(**cast(Any, values | {"site_bias": bool(values["site_bias"])}))
 
     def to_options(self) -> FitOptions:
@@ -332,13 +381,21 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
     description = description_of(forecast)
     cases, axes, quantity = description.cases, description.axes, description.quantity
     if description.members is None:
-        raise missing_members(cases)
+        _require_known_dims(description)
     values: dict[str, Any] = {**DEFAULTS, **apply_preset(cases, axes, options)}
     del values["runs"], values["preset"]
 
-    values["groups"], values["member_labels"], values["member_groups"] = resolve_groups(
-        values["groups"], description.members
-    )
+    values["deterministic"] = description.deterministic
+    if description.ensemble_size > 1:
+        grouped = resolve_groups(values["groups"], cast(xr.DataArray, description.members))
+        values["groups"], values["member_labels"], values["member_groups"] = grouped
+    elif not (isinstance(values["groups"], str) and values["groups"] == "exchangeable"):
+        if description.of_moments:
+            raise needs_members(Option("groups"), "Leave it out.")
+        raise InputError(Option("groups"), " needs members, and this is a single forecast.")
+    if isinstance(values["limits"], tuple | list):
+        ends = (in_units_of(end, quantity) for end in values["limits"])
+        values["limits"] = tuple(e.item() if getattr(e, "ndim", None) == 0 else e for e in ends)
     values["threshold"] = in_units_of(values["threshold"], quantity)
     fields: dict[str, xr.DataArray] = {}
     for option in ("predictors", "spread_predictors"):
@@ -355,12 +412,31 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         values["shrink_to"] = "pooled" if apart else "default"
 
     spec = Specification(**values, predictor_units=tuple(units.items()), fields=fields)
-    if any(family.for_nonnegative for family in spec.families) and can_be_negative(quantity):
-        signed = [name for name, family in FAMILIES.items() if not family.for_nonnegative]
+    if spec.power and can_be_negative(quantity):
+        raise InputError(
+            Option("power", spec.power),
+            f" is for quantities that cannot be negative, and {quantity.label} in "
+            f"{quantity.units} can be. Leave it out.",
+        )
+    from_zero = any(FAMILIES[family.name].for_nonnegative for family in spec.families)
+    if from_zero and can_be_negative(quantity):
         raise InputError(
             Option("model", spec.model),
             " is for quantities that cannot be negative, and "
             f"{quantity.label} in {quantity.units} can be. Use ",
-            (Option("model", signed[0]), "."),
+            (Option("model", "normal"), "."),
         )
     return spec
+
+
+def _require_known_dims(description: Description) -> None:
+    """A cube without members is a deterministic forecast, unless a dimension could hold them."""
+    cases, axes = description.cases, description.axes
+    # Beside a dimension that surely is a location, only recognised ones count as such.
+    others = split_space(cases, [*axes.extra, *axes.location, "station"])[0]
+    if not all(is_vertical(cases, dim) for dim in others):
+        raise InputError(
+            missing_members(cases).parts,
+            " If it is a deterministic forecast, say so with ",
+            (by_xarray('.expand_dims("member")'), "."),
+        )

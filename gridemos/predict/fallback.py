@@ -7,7 +7,11 @@ day on which a forecast is needed most. docs/models.md has the evidence for the 
 import numpy as np
 
 from gridemos.core.distributions.elementwise import Floats
+from gridemos.core.distributions.power import raised
 from gridemos.core.family import Family
+from gridemos.cube.cf.metadata import Quantity
+from gridemos.cube.cf.quantities import Kind
+from gridemos.cube.cf.valid_range import valid_range
 
 # A centre overshoots if it is this many times the ensemble mean, and also this many times the
 # training CRPS above it.
@@ -22,17 +26,27 @@ _RELATIVE_ERROR = 0.25
 _LOG_SCORE_OF_UNIT_CRPS = 2.0
 
 
-def training_error(score: str, mean_score: Floats) -> Floats:
-    """The mean CRPS in training, or what a mean log score amounts to."""
+def training_error(
+    family: Family, score: str, mean_score: Floats, mean: Floats, variance: Floats
+) -> Floats:
+    """The mean CRPS in training, or what stands in for it under the log score."""
     if score == "crps":
         return mean_score
+    if family.censored:  # its log score mixes probabilities with densities, so it has no units
+        return np.sqrt((np.nan_to_num(variance) + (_RELATIVE_ERROR * mean) ** 2) / np.pi)
     return np.exp(np.minimum(mean_score, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
 
 
 def overshoots(
-    family: Family, centre: Floats, intercept: Floats, mean: Floats, error: Floats
+    family: Family, links: list[Floats], offsets: list[Floats], mean: Floats, error: Floats
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where a steep fit puts the centre doubtfully far above the mean, and where absurdly far."""
+    """Where a steep fit puts the centre doubtfully far above the mean, and where absurdly far.
+
+    ``offsets`` are the ``links`` without the terms of the group means.
+    """
+    centre, intercept = (_net_centre(family, each, links[-1]) for each in (links, offsets))
+    if (upper := family.training_distribution.limits[1]) < np.inf:
+        centre = np.minimum(centre, upper)
     far = family.for_nonnegative & (centre > _FAR_RATIO * mean)
     if not far.any():
         return far, far
@@ -46,20 +60,40 @@ def overshoots(
     return doubtful, doubtful & unseen | steep & (centre > _ABSURD_RATIO * mean)
 
 
+def _is_shifted(family: Family) -> bool:
+    return family.links.shape is not None and family.links.shape.has_units
+
+
+def _net_centre(family: Family, links: list[Floats], shape: Floats) -> Floats:
+    """The centre of the forecast itself: weighted over a mixture, and after any shift."""
+    if len(family.links.components) > 1:
+        return shape * links[0] + (1 - shape) * links[2]
+    return links[0] - shape if _is_shifted(family) else links[0]
+
+
+def plausible_medians(quantity: Quantity) -> tuple[float, float]:
+    """The physical range. A family with no limit may put the median of a calm below zero."""
+    low, high = valid_range(quantity)
+    return low if quantity.kind is Kind.UNBOUNDED and low else -high, high
+
+
 def is_impossible(
     family: Family, centre: Floats, parameters: tuple[Floats, ...], plausible: tuple[float, float]
 ) -> np.ndarray:
     """Where the median is no physical value. Under truncation a far centre need not make it so."""
-    # A family without a limit may put the median of a calm a little below zero.
-    low, high = plausible[0] or -plausible[1], plausible[1]
-    suspect = np.asarray((centre < low) | (centre > high))
+    low, high = plausible
+    suspect = np.asarray(
+        (centre < raised(low, family.power)) | (centre > raised(high, family.power))
+    )
     if not suspect.any():
         return suspect
     median = family.distribution.quantile(0.5, *(np.where(suspect, p, np.nan) for p in parameters))
     return (median < low) | (median > high)
 
 
-def fallback(family: Family, mean: Floats, variance: Floats, error: Floats) -> tuple[Floats, ...]:
+def fallback(
+    family: Family, mean: Floats, variance: Floats, error: Floats, shape: Floats
+) -> tuple[Floats, ...]:
     """Parameters around the ensemble mean, with variance S² + π CRPS² + (mean / 4)².
 
     The second term is the variance of a normal forecast that has the training CRPS.
@@ -68,5 +102,8 @@ def fallback(family: Family, mean: Floats, variance: Floats, error: Floats) -> t
     variance = np.nan_to_num(variance) + np.pi * np.nan_to_num(error) ** 2
     deviation = np.sqrt(variance + family.for_nonnegative * (_RELATIVE_ERROR * mean) ** 2)
     spread = (links.scale_per_deviation * deviation) ** links.spread_power
-    shape = links.shape.start if links.shape else 0.0
-    return links.to_parameters(*np.broadcast_arrays(mean, spread, shape))[0]
+    if _is_shifted(family):  # far enough from zero to be no more than mildly skewed
+        shape = np.maximum(2 * deviation - mean, 0)
+        mean = mean + shape
+    values = (mean, spread) * len(links.components)
+    return links.to_parameters(*np.broadcast_arrays(*values, shape))[0]

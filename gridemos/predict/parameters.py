@@ -10,7 +10,13 @@ import numpy as np
 from gridemos.core.distributions.distribution import Parameter
 from gridemos.core.family import Family
 from gridemos.core.fitting import Status
-from gridemos.fit.coefficients import SITE_BIAS, coefficients_of, score_name, status_name
+from gridemos.fit.coefficients import (
+    SITE_BIAS,
+    coefficients_of,
+    score_name,
+    status_name,
+    variable_prefix,
+)
 from gridemos.model.specification import Specification
 from gridemos.predict.fallback import fallback, is_impossible, overshoots, training_error
 
@@ -35,6 +41,9 @@ class Outcome(IntEnum):
     IMPLAUSIBLE = 11
     #: The fit extrapolated absurdly, so the forecast is the raw ensemble's with a wider spread.
     FALLBACK = 12
+    #: Nearly all observations of the window lay on a limit, as in a dry spell, so the forecast is
+    #: the raw ensemble's, or under shrinkage the pooled fit's.
+    WINDOW_ON_LIMIT = 13
 
     @property
     def is_gap(self) -> bool:
@@ -98,7 +107,7 @@ def _predict_part(
     regime = np.zeros(rows["mean"].shape, "i1")
     if spec.threshold is not None:
         median = rows["median"].astype("f8")
-        regime = np.where(np.isnan(median), -1, median >= spec.threshold).astype("i1")
+        regime = np.where(np.isnan(median), -1, median >= spec.raised(spec.threshold)).astype("i1")
     status = np.full(regime.shape, Outcome.FORECAST_MISSING, "i1")
     results: list[np.ndarray] = []
     for index, family in enumerate(spec.families):
@@ -118,8 +127,9 @@ def _predict_family(
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     table, mean = coefficients_of(spec, family), rows["mean"].astype("f8")
     bias, intercept = coefficients.get(SITE_BIAS, np.zeros(())), coefficients[table[0].name]
-    links, replaced = [np.zeros(())] * 3, np.zeros(mean.shape, bool)
-    constant = np.zeros(())  # the part of the centre that the members do not give
+    links = [np.zeros(())] * (2 * len(family.links.components) + 1)
+    replaced = np.zeros(mean.shape, bool)
+    offsets = list(links)  # the part of each centre that the group means do not give
     for each in table:
         term = coefficients[each.name]
         if each.row and each.kind == "group":
@@ -130,29 +140,34 @@ def _predict_family(
         elif each.row:
             term = term * rows[each.row].astype("f8")
         if each.kind in ("intercept", "centre"):
-            constant = constant + term
+            offsets[each.link] = offsets[each.link] + term
         links[each.link] = links[each.link] + term
     parameters, moved = family.links.parameters(*np.broadcast_arrays(*links))
 
     fit = coefficients[status_name(family)]
-    error = training_error(spec.score or family.default_score, coefficients[score_name(family)])
-    doubtful, absurd = overshoots(family, links[0], constant, mean, error)
+    score = spec.score or family.default_score, coefficients[score_name(family)]
+    error = training_error(family, *score, mean, rows["variance"])
+    doubtful, absurd = overshoots(family, links, offsets, mean, error)
     absurd = absurd | is_impossible(family, links[0], parameters, plausible)
     if absurd.any():
-        raw = fallback(family, mean - np.nan_to_num(bias), rows["variance"], error)
+        shape = np.clip(
+            family.links.shape.start if family.links.shape else 0, *spec.bounds_of_shape(family)
+        )
+        raw = fallback(family, mean - np.nan_to_num(bias), rows["variance"], error, shape)
         parameters = tuple(np.where(absurd, *both) for both in zip(raw, parameters, strict=True))
     outcome = np.zeros(mean.shape, "i1")
     for reason, where in (  # a later reason replaces an earlier one
         (Outcome.SITE_BIAS_UNKNOWN, np.isnan(bias)),
         (Outcome.MOVED_INTO_DOMAIN, moved),
         (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, replaced),
+        (Outcome.WINDOW_ON_LIMIT, (fit == Status.PRIOR_ONLY) & family.censored),
         (Outcome.FIT_NOT_CONVERGED, fit == Status.NOT_CONVERGED),
         (Outcome.EXTRAPOLATED, doubtful),
         (Outcome.FALLBACK, absurd),
         (Outcome.PREDICTOR_MISSING, np.isnan(links[0] + links[1])),
         (Outcome.NO_COEFFICIENTS, np.isnan(intercept)),
         (Outcome.TOO_FEW_CASES, fit == Status.TOO_FEW_CASES),
-        (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[family.links.spread_statistic])),
+        (Outcome.TOO_FEW_MEMBERS, np.isnan(rows[spec.spread_rows(family)[0]])),
         (Outcome.FORECAST_MISSING, np.isnan(mean)),
     ):
         np.copyto(outcome, np.int8(reason), where=where)
@@ -161,7 +176,7 @@ def _predict_family(
 
 def variable_name(family: Family, parameter: Parameter) -> str:
     """The name of a parameter in a predictive Dataset."""
-    return f"{family.name}_{parameter.name}"
+    return variable_prefix(family) + parameter.name
 
 
 def variables_of(families: tuple[Family, ...]) -> list[str]:
@@ -174,4 +189,7 @@ def parameter_attrs(family: Family, parameter: Parameter, units: str | None) -> 
     """The CF attributes of a parameter, for a quantity in ``units``."""
     own_units = units if parameter.has_units else "1"
     long_name = f"{parameter.long_name} of the {family.long_name} distribution"
+    if family.power != 1:  # CF has no units for the root of a millimetre
+        long_name += f" of the values to the power {family.power:g}"
+        own_units = None if parameter.has_units else own_units
     return {"long_name": long_name} | ({"units": own_units} if own_units else {})

@@ -13,7 +13,7 @@ from gridemos.cube.cf.metadata import (
 )
 from gridemos.cube.cf.names import Labelled, with_declared_coords
 from gridemos.cube.cf.units import convert, same_units
-from gridemos.cube.cf.valid_range import mask_implausible, valid_range, warn_of_implausible
+from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
 from gridemos.cube.comparability import check_trained_period, warn_if_different
 from gridemos.cube.description import description_of, meaning_of
 from gridemos.errors import Either, InputError, warn
@@ -30,6 +30,7 @@ from gridemos.model.groups import GROUP
 from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
 from gridemos.predict.coefficient_lookup import coefficients_for
+from gridemos.predict.fallback import plausible_medians
 from gridemos.predict.parameters import (
     Outcome,
     group_slopes,
@@ -127,7 +128,7 @@ def predict_parameters(
             "spec": spec.without_fields(),
             "labels": statistics.labels,
             "names": used,
-            "plausible": valid_range(description.quantity),
+            "plausible": plausible_medians(description.quantity),
         },
         dask="parallelized",
         output_dtypes=["f8"] * len(parameters) + ["i1", "i1"],

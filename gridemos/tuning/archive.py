@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.axes import Axes, member_dim
+from gridemos.cube.axes import Axes
 from gridemos.cube.description import description_of
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
 from gridemos.errors import Either, InputError, Option
-from gridemos.fit.member_statistics import member_statistics
+from gridemos.fit.member_statistics import further_statistics, member_statistics
 from gridemos.fit.training import fit_statistics, training_set
 from gridemos.model.specification import specify
 from gridemos.predict.prediction import apply_coefficients
@@ -45,7 +45,6 @@ class Archive:
             raise InputError(
                 f"Tuning needs the raw ensemble as a DataArray, not a {type(forecast).__name__}."
             )
-        member_dim(forecast)
         self.description = description = description_of(forecast)
         self.forecast, self.axes = forecast, description.axes
         if self.axes.run is None or not self.axes.timed:
@@ -85,12 +84,14 @@ class Archive:
         return self.observed.variable.notnull().any(others).values
 
     def statistics(self, candidate: Candidate) -> xr.DataArray:
+        spec = candidate.specification
         key = (
-            candidate.specification.nonnegative,
+            *(spec.nonnegative, spec.limits, spec.power, further_statistics(spec)),
+            all(family.for_nonnegative for family in spec.families),
             *(candidate.position.get(name) for name in _OF_STATISTICS),
         )
         if key not in self._statistics:
-            found = member_statistics(self.forecast, candidate.specification, median=True)
+            found = member_statistics(self.forecast, spec, median=True)
             self._statistics[key] = self._held(found)
         return self._statistics[key]
 

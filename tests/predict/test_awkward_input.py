@@ -82,8 +82,8 @@ def test_a_window_that_can_never_fill_warns():
     ("change", "message"),
     [
         (lambda fc, obs: (fc.rename(member="draw"), obs), r"'draw': 6.*set_axes\(member="),
-        (lambda fc, obs: (fc.isel(member=[0]), obs), "one member"),
-        (lambda fc, obs: (obs, fc), "No ensemble member"),
+        (lambda fc, obs: (fc.rename(member="ens_nr"), obs), "No ensemble member"),
+        (lambda fc, obs: (obs, fc), "not swapped"),
         (lambda fc, obs: (fc, fc), "observations have 6 members"),
         (lambda fc, obs: (fc, obs.assign_coords(time=obs.time + pd.Timedelta("1h"))),
          "No overlap in time.*2024-01-02T00:00.*2024-01-01T01:00"),

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC, Axes, find_axes
+from gridemos.cube.axes import MOMENT_PAIR, STATISTIC, Axes, find_axes
 from gridemos.cube.cf.bounds import fold_bounds, unfold_bounds
 from gridemos.cube.cf.names import Labelled, coordinate, find_member, main_variable, stated_attr
 from gridemos.cube.cf.quantities import DIFFERENCE, Kind, Known
@@ -76,7 +76,7 @@ class Quantity:
     standard_name: str | None = None
     long_name: str | None = None
     cell_methods: str | None = None
-    #: The values are draws from a distribution, so a negative one can be real, as under a GEV.
+    #: The values stand for a distribution, so a negative one can be real, as under a GEV.
     drawn: bool = False
 
     def to_attrs(self) -> dict[str, str]:
@@ -168,7 +168,8 @@ def _read_quantity(obj: Labelled) -> Quantity:
     name, units, standard_name, long_name, cell_methods = (
         stated_attr(obj, key) for key in ("name", *_CF_ATTRS)
     )
-    return Quantity(name, units, standard_name, long_name, cell_methods, DRAWN_FROM in obj.attrs)
+    drawn = DRAWN_FROM in obj.attrs or MOMENT_PAIR in obj.dims
+    return Quantity(name, units, standard_name, long_name, cell_methods, drawn)
 
 
 def describing_words(obj: Labelled | Quantity) -> str:

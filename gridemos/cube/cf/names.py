@@ -63,7 +63,7 @@ def with_declared_coords(dataset: xr.Dataset) -> xr.Dataset:
 def main_variable(dataset: xr.Dataset) -> xr.DataArray:
     """The largest of a result's parameters or coefficients. Variables that a user added lose."""
     dataset = with_declared_coords(dataset)
-    prefixes = tuple(f"{family}_" for family in str(dataset.attrs.get("model")).split("-"))
+    prefixes = tuple(f"{family}_" for family in re.split("[-+]", str(dataset.attrs.get("model"))))
     own = [name for name in dataset.data_vars if str(name).startswith(prefixes)]
     return dataset[max(own or dataset.data_vars, key=lambda name: dataset.variables[name].ndim)]
 

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gridemos.cube.axes import MOMENT_PAIR, needs_members
 from gridemos.cube.cf.metadata import Quantity, quantity_of
 from gridemos.cube.cf.names import find_member
 from gridemos.cube.cf.quantities import Kind
@@ -63,6 +64,8 @@ def over_period(
         raise InputError(_option("min_share"), f" is above 0 and at most 1, not {min_share!r}.")
     if not isinstance(obj, xr.DataArray):
         raise InputError(OVER_PERIOD, " takes one variable. Apply it to members, then calibrate.")
+    if MOMENT_PAIR in obj.dims:
+        raise needs_members(OVER_PERIOD, "Give the mean and sd of each period.")
     length, quantity, own = _positive(period, "period"), quantity_of(obj), period_of(obj)
     quantity.refuse_direction("reduced over time")
     if how == "sum":
@@ -122,6 +125,8 @@ def deaccumulate(obj: xr.DataArray) -> xr.DataArray:
     """Turn totals or means that run from a common start into those of each step alone."""
     if not isinstance(obj, xr.DataArray):
         raise InputError(DEACCUMULATE, " takes one variable. Apply it to members, then calibrate.")
+    if MOMENT_PAIR in obj.dims:
+        raise needs_members(DEACCUMULATE, "Give the mean and sd of each period.")
     quantity, own = quantity_of(obj), period_of(obj)
     how = "mean" if own.method == "mean" else "sum"
     if how == "sum":
