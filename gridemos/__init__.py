@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 _MODULE_OF = {
-    "compare": "verification.compare",
+    "compare": "verification.comparisons.compare",
     "describe": "io.inspection",
     "distribution": "forecast.predictive",
     "from_moments": "cube.moments",

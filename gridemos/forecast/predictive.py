@@ -13,7 +13,7 @@ from gridemos.core.distributions.distribution import Parameter
 from gridemos.core.distributions.elementwise import Floats
 from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
-from gridemos.cube.cf.metadata import FORMAT_VERSION, Quantity, check_format, finish
+from gridemos.cube.cf.metadata import Quantity, check_format, finish, format_number
 from gridemos.cube.cf.units import convert, stated
 from gridemos.errors import Either, InputError
 from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
@@ -106,10 +106,9 @@ def distribution(
     variables = [array.variable.astype(float) for array in broadcast]
 
     dataset = xr.Dataset(
-        attrs=attrs
-        | {"gridemos_format": FORMAT_VERSION, "gridemos_kind": "prediction"}
-        | Quantity(units=units).to_attrs()
+        attrs=attrs | {"gridemos_kind": "prediction"} | Quantity(units=units).to_attrs()
     )
+    dataset.attrs["gridemos_format"] = format_number(dataset.attrs)
     for array in reversed(converted):
         dataset = dataset.assign_coords(array.coords)
     for index, parameter in enumerate(chosen.parameters):

@@ -27,7 +27,7 @@ def test_degenerate_stations_are_valid_or_flagged(model, score):
     pred = fc.emos.calibrate(obs, model=model, score=score)
 
     xr.testing.assert_identical(pred.isel(station=0), clean.isel(station=0))
-    usable = (pred.status < Outcome.TOO_FEW_CASES).values
+    usable = pred.status.isin([each for each in Outcome if not each.is_gap]).values
     for name in pred.drop_vars("status"):
         assert (np.isfinite(pred[name]) == usable).all()
         if name.endswith(("scale", "sdlog")):

@@ -8,7 +8,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import STATISTIC, Axes, member_dim
+from gridemos.cube.axes import MOMENT_PAIR, STATISTIC, Axes
 from gridemos.cube.indexing import as_indexer
 from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
 from gridemos.errors import Either, InputError, warn
@@ -60,7 +60,8 @@ def find_new_runs(
     contents: Contents, model: StoredModel, forecast: xr.DataArray, axes: Axes, runs: Any
 ) -> NewRuns:
     """Sort a forecast's runs into new and known ones. Known ones are read only if none is new."""
-    size = forecast.sizes[member_dim(forecast)]
+    has_members = axes.member not in (None, MOMENT_PAIR) and not model.spec.deterministic
+    size = forecast.sizes[axes.member] if has_members else 0
     keys, known = model.template.keys_of(axes), row_times(contents, STATISTICS)
     new = ~np.isin(keys, known)
     wanted = np.isin(np.arange(keys.size), select_runs(forecast, axes, runs))
