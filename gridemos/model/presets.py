@@ -6,7 +6,7 @@ import xarray as xr
 
 from gridemos.cube.axes import Axes
 from gridemos.cube.cf.metadata import can_be_negative, quantity_of
-from gridemos.cube.cf.units import is_speed
+from gridemos.cube.cf.quantities import Kind
 from gridemos.errors import InputError, Option
 from gridemos.model.options import FitOptions
 from gridemos.model.predictors import has_neighbouring_leads
@@ -25,7 +25,9 @@ def apply_preset(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Fit
     preset: FitOptions = {"window": 365, "half_life": 120.0, "shrinkage": 10.0}
     preset["predictors"] = ["neighbouring_leads"] * has_neighbouring_leads(axes) + ["season"]
     quantity = quantity_of(forecast)
-    if can_be_negative(quantity) or (quantity.units and not is_speed(quantity.units)):
+    if "model" not in options:
+        quantity.warn_of_assumed_kind()
+    if quantity.kind is not Kind.SPEED or can_be_negative(quantity):
         preset["model"] = "normal"
     else:
         preset["spread_predictors"] = ["squared_mean"]

@@ -16,7 +16,7 @@ from gridemos.core.distributions.power import raised
 from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES, family_of
 from gridemos.cube.axes import missing_members, needs_members
-from gridemos.cube.cf.metadata import can_be_negative, check_format, in_units_of
+from gridemos.cube.cf.metadata import check_format, in_units_of
 from gridemos.cube.cf.names import is_vertical, split_space
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.remedies import by_xarray
@@ -34,6 +34,7 @@ from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
 from gridemos.model.predictors import resolve_predictors, term_names
 from gridemos.model.presets import apply_preset
+from gridemos.model.suitability import check_suitability
 
 POOL_LABELS = "pool_labels"
 
@@ -412,20 +413,7 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         values["shrink_to"] = "pooled" if apart else "default"
 
     spec = Specification(**values, predictor_units=tuple(units.items()), fields=fields)
-    if spec.power and can_be_negative(quantity):
-        raise InputError(
-            Option("power", spec.power),
-            f" is for quantities that cannot be negative, and {quantity.label} in "
-            f"{quantity.units} can be. Leave it out.",
-        )
-    from_zero = any(FAMILIES[family.name].for_nonnegative for family in spec.families)
-    if from_zero and can_be_negative(quantity):
-        raise InputError(
-            Option("model", spec.model),
-            " is for quantities that cannot be negative, and "
-            f"{quantity.label} in {quantity.units} can be. Use ",
-            (Option("model", "normal"), "."),
-        )
+    check_suitability(spec.model, spec.families, quantity)
     return spec
 
 
