@@ -130,13 +130,15 @@ FORECAST_READING = Group("reading the forecast (needed only where the files do n
     Flag("timezone", "ZONE", "of a table's times, as in Europe/Berlin or +01:00 (default UTC)"),
     Flag("date_format", "FORMAT", "of a table's dates: day-first, month-first, year-first, excel "
          "or a strptime pattern"),
+    Flag("grid", "FILE", "the file or glob with the positions of a native grid, such as ICON's"),
 ))
-OBSERVATION_READING = Group("reading the observations", tuple(
+OBSERVATION_READING = Group("reading the observations", (*(
     replace(flag, option=f"obs_{flag.option}", help=f"like {spelt(flag.option)}" + (
         "; columns means one column a station" if flag.option == "station" else ""
     ))
     for flag in FORECAST_READING.without("member", "issue_time", "lead").flags
-), prefix="obs_")
+), Flag("time_tolerance", "DURATION", "give each whole hour the nearest report within this, as in "
+        "10min")), prefix="obs_")
 
 PERIOD = Group("periods, of members and observations alike", (
     Flag("deaccumulate", None, "first turn running totals into those of each step (observations "

@@ -26,6 +26,7 @@ from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
+from gridemos.cube.time.reports import TIME_TOLERANCE, USE_TOLERANCE, warn_of_near_misses
 from gridemos.errors import Either, InputError, Option
 
 
@@ -78,7 +79,8 @@ def align_with_cases(
         raise InputError(
             f"No overlap in time: the forecasts are valid {format_span(axes.period_end)} and the "
             f"{what} cover {format_span(_valid_times(field))}, with no instant in common. Check "
-            f"the periods, the time zone, the lead, and which time is the issue time."
+            f"the periods, the time zone, the lead, and which time is the issue time.",
+            (" ", USE_TOLERANCE) if what == OBSERVATIONS else (),
         )
 
     located = values_at_locations(field, like, what=what)
@@ -86,6 +88,10 @@ def align_with_cases(
     wanted = (*time_dims, *space)
     data = located.transpose(*(dim for dim in wanted if dim in located.dims)).data
     data = data[tuple(slice(None) if dim in located.dims else None for dim in wanted)]
+    if what == OBSERVATIONS and axes.timed and len(time_dims) == 1:
+        times, tolerance = _valid_times(field).ravel(), field.attrs.get(TIME_TOLERANCE)
+        if times.size == len(data):
+            warn_of_near_misses(times, data, axes.period_end, tolerance)
     data = _take_times(data, index, tuple(chunks.get(dim or "") for dim in axes.case_dims[:2]))
     shape = (*overlap.shape, *(cases.sizes[dim] for dim in space))
     if data.shape != shape:

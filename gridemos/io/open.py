@@ -10,14 +10,25 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.cf.metadata import SOURCES
+from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import mask_implausible
-from gridemos.cube.time.instants import Duration
+from gridemos.cube.space.positions import is_grid
+from gridemos.cube.time.instants import Duration, as_instants, format_duration, format_span
+from gridemos.cube.time.reports import TIME_TOLERANCE
 from gridemos.errors import InputError
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.io.reading.arrays import read_files, read_object
-from gridemos.io.reading.labelling.checks import require_members
-from gridemos.io.reading.request import Request
+from gridemos.io.reading.labelling.checks import (
+    require_members,
+    warn_if_one_run,
+    warn_of_similar_ids,
+)
+from gridemos.io.reading.labelling.grid_file import with_grid
+from gridemos.io.reading.labelling.time_units import implausible_date
+from gridemos.io.reading.off_hour import checked_tolerance, on_the_hour
+from gridemos.io.reading.request import Request, listing
 from gridemos.io.reading.sources import list_sources
+from gridemos.io.reading.tables.header_block import Table
 from gridemos.io.reading.tables.pivot import read_frames, read_tables
 
 Path = str | os.PathLike
@@ -36,6 +47,7 @@ def open_forecast(
     station: str | None = None,
     timezone: str | None = None,
     date_format: str | None = None,
+    grid: Path | Iterable[Path] | None = None,
 ) -> xr.DataArray:
     """Open an ensemble forecast. Options are needed only where the data do not say enough.
 
@@ -65,6 +77,9 @@ def open_forecast(
         The coordinate or column of station ids.
     timezone, date_format
         For tables, as in `open_observations`.
+    grid
+        The file that holds the latitude and longitude of each cell, for data that have none, as
+        on ICON's native grid.
 
     Returns
     -------
@@ -81,7 +96,17 @@ def open_forecast(
     {'forecast_reference_time': 2, 'forecast_period': 1, 'realization': 2}
     """
     request = Request(
-        True, variable, units, member, issue_time, valid_time, lead, station, timezone, date_format
+        True,
+        variable,
+        units,
+        member,
+        issue_time,
+        valid_time,
+        lead,
+        station,
+        timezone,
+        date_format,
+        grid=grid,
     )
     forecast = read(source, request)
     require_members(forecast)
@@ -97,6 +122,8 @@ def open_observations(
     station: str | None = None,
     timezone: str | None = None,
     date_format: str | None = None,
+    time_tolerance: Duration | None = None,
+    grid: Path | Iterable[Path] | None = None,
 ) -> xr.DataArray:
     """Open station observations or gridded analyses, indexed by valid time.
 
@@ -122,6 +149,12 @@ def open_observations(
     date_format
         For tables: ``"day-first"``, ``"month-first"``, ``"year-first"``, ``"excel"`` (day
         numbers) or a ``strptime`` pattern.
+    time_tolerance
+        For reports off the hour, such as METARs: each whole hour gets the nearest report within
+        this much, as in ``"10min"``, and of two equally near the earlier. A report that was made
+        after a run was issued never trains it.
+    grid
+        As in `open_forecast`.
 
     Examples
     --------
@@ -133,11 +166,23 @@ def open_observations(
     (array([12., nan]), 'knot')
     """
     request = Request(
-        False, variable, units, None, None, valid_time, None, station, timezone, date_format
+        False,
+        variable,
+        units,
+        None,
+        None,
+        valid_time,
+        None,
+        station,
+        timezone,
+        date_format,
+        time_tolerance,
+        grid,
     )
     raw = read(source, request)
     masked = mask_implausible(raw)
-    masked.data = masked.data if masked.chunks else masked.data.copy()  # no view of the input
+    if not masked.chunks and isinstance(source, xr.DataArray | xr.Dataset):
+        masked.data = masked.data.copy()  # no view of the input
     masked.encoding = raw.encoding
     return masked
 
@@ -150,9 +195,13 @@ def read_observations(source: Input, **options: Any) -> xr.DataArray:
 def read(source: Input, request: Request) -> xr.DataArray:
     """The cube in ``source``, whether or not it has members."""
     paths: list[str] = []
+    from_table = False
+    tolerance = (
+        None if request.time_tolerance is None else checked_tolerance(request.time_tolerance)
+    )
     if isinstance(source, pd.DataFrame | pd.Series):
         frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
-        array = read_frames([("the frame", frame)], request)
+        array = read_frames([Table(frame, "the frame")], request)
     elif isinstance(source, xr.DataArray | xr.Dataset):
         array = read_object(source, request)
         paths = source.encoding.get(SOURCES) or list(filter(None, [source.encoding.get("source")]))
@@ -163,11 +212,29 @@ def read(source: Input, request: Request) -> xr.DataArray:
         if not tables:
             array = read_files(sources, request)
         elif len(tables) == len(sources):
-            array = read_tables(sources, request)
+            array, from_table = read_tables(sources, request), True
         else:
             raise InputError(
                 f"{tables[0].path} is not NetCDF, Zarr or GRIB like the other files. Leave it out."
             )
     kept = {key: value for key, value in array.encoding.items() if key == STORED_CHUNK_BYTES}
+    _check_dates(array, paths)
+    if tolerance is not None and array.attrs.get(TIME_TOLERANCE) != format_duration(tolerance):
+        array = on_the_hour(array, tolerance)  # tables have had this done to their rows
+    if request.grid is not None:
+        array = with_grid(array, request.grid)
+        paths = [*paths, *(item.path for item in list_sources(request.grid))]
+    if from_table or is_grid(array):  # in other files, a short series at stations is usual
+        warn_if_one_run(array)
+    warn_of_similar_ids(array)
     array.encoding = {SOURCES: paths} | kept
     return array
+
+
+def _check_dates(array: xr.DataArray, paths: list[str]) -> None:
+    names = find_time_names(array)
+    name = str(names.issue or names.valid)
+    dates = as_instants(array[name])[0].ravel()
+    if array[name].dtype.kind == "M" and (odd := implausible_date(dates)):
+        where = f" of {listing(paths, 1)}" if paths else ""
+        raise InputError(f"{format_span(dates[odd[0], None])} in {name!r}{where} {odd[1]}")

@@ -13,7 +13,7 @@ from gridemos.errors import Either, InputError
 from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents, open_table, row_times
 from gridemos.io.store.cycle import NewRuns, apply_update, find_new_runs
 from gridemos.io.store.joining import join
-from gridemos.io.store.stored_model import StoredModel
+from gridemos.io.store.stored_model import StoredModel, waiting_for_reports
 from gridemos.io.store.transaction import Transaction, transact
 from gridemos.io.writing.paths import PathLike, is_url, local_path, require_path
 from gridemos.model.options import FitOptions
@@ -76,17 +76,18 @@ def update(
 
     def work(change: Transaction) -> NewRuns:
         contents = change.contents
+        asked = waiting_for_reports(contents, observations, options)
         if forecast is None or given is None:
             if STATISTICS not in contents:
                 raise InputError(f"There is no store at {root} yet. Start it with a forecast.")
-            model, new_runs = StoredModel.read(contents, None, options), NewRuns()
+            model, new_runs = StoredModel.read(contents, None, asked), NewRuns()
         else:
             if STATISTICS in contents:
-                model = StoredModel.read(contents, given, options)
-                if join(change, model, given, options):
-                    model = StoredModel.read(contents, given, options)
+                model = StoredModel.read(contents, given, asked)
+                if join(change, model, given, asked):
+                    model = StoredModel.read(contents, given, asked)
             else:
-                model = StoredModel.start(forecast, given.axes, options)
+                model = StoredModel.start(forecast, given.axes, asked)
             new_runs = find_new_runs(contents, model, forecast, given.axes, options.get("runs"))
         apply_update(change, model, new_runs, observations)
         return new_runs

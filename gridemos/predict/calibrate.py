@@ -5,6 +5,7 @@ from typing import Unpack
 import xarray as xr
 
 from gridemos.cube.description import description_of
+from gridemos.cube.time.reports import known_after, waiting
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.coefficients import label_coefficients
 from gridemos.fit.member_statistics import reduce_ensemble
@@ -48,7 +49,7 @@ def _calibrate(
 ) -> tuple[xr.Dataset, ...]:
     # Describe the forecast, the model, and the runs that each fit trains on.
     description = description_of(forecast)
-    spec = specify(description, **options)
+    spec = specify(description, **waiting(options, known_after(observations)))
     schedule = training_schedule(description, spec, options.get("runs"))
     # Pair each case with its observation.
     observed, span = training_set(observations, description, spec, schedule)

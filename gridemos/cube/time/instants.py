@@ -41,26 +41,41 @@ def as_instants(coord: xr.DataArray) -> tuple[np.ndarray, str]:
     values = np.asarray(read_labels(coord.variable).values)
     if values.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units", "")):
         attrs = {key: coord.attrs[key] for key in ("units", "calendar") if key in coord.attrs}
-        values = xr.decode_cf(xr.Dataset({"t": (coord.dims, values, attrs)}))["t"].values
+        values = xr.coders.CFDatetimeCoder().decode(xr.Variable(coord.dims, values, attrs)).values
     if values.dtype.kind == "M":
-        return values.astype("M8[ns]"), STANDARD_CALENDAR
+        return _in_nanoseconds(values, coord.name), STANDARD_CALENDAR
     if values.size and isinstance(values.flat[0], cftime.datetime):
         calendar = values.flat[0].calendar
         seconds = cftime.date2num(values.ravel(), "seconds since 1970-01-01", calendar=calendar)
-        instants = np.round(seconds).astype("i8").astype("M8[s]").astype("M8[ns]")
-        return instants.reshape(values.shape), (
-            STANDARD_CALENDAR if calendar in _REAL_CALENDARS else calendar
-        )
+        instants = np.round(seconds).astype("i8").astype("M8[s]").reshape(values.shape)
+        if calendar in _REAL_CALENDARS:
+            return _in_nanoseconds(instants, coord.name), STANDARD_CALENDAR
+        return instants.astype("M8[ns]"), calendar
     if values.dtype.kind in "OU":
         try:
             index = pd.to_datetime(values.ravel(), utc=True, format="ISO8601").tz_convert(None)
-            return index.to_numpy("M8[ns]").reshape(values.shape), STANDARD_CALENDAR
         except (ValueError, TypeError):
             pass
+        else:
+            dates = index.to_numpy().reshape(values.shape)
+            return _in_nanoseconds(dates, coord.name), STANDARD_CALENDAR
     raise InputError(
         f"The coordinate {coord.name!r} should hold times but holds {values.dtype} values such as "
         f"{values.ravel()[:2].tolist()}. Give it dates, or units like 'hours since 2020-01-01'."
     )
+
+
+def _in_nanoseconds(dates: np.ndarray, name: object) -> np.ndarray:
+    """NumPy would let a date that nanoseconds cannot hold wrap round to another century."""
+    if dates.dtype != "M8[ns]":
+        years = dates.astype("M8[Y]")
+        outside = years[(years < np.datetime64("1678")) | (years > np.datetime64("2261"))]
+        if outside.size:
+            raise InputError(
+                f"The times in {name!r} reach the year {outside[0]}, and only 1678 to 2261 can be "
+                "held. Correct the year."
+            )
+    return dates.astype("M8[ns]")
 
 
 def as_durations(coord: xr.DataArray) -> np.ndarray:

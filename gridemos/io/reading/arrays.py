@@ -11,17 +11,19 @@ from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.errors import Either, InputError, warn
-from gridemos.io.reading.formats.grib import open_grib
+from gridemos.io.reading.formats.grib import named_as_in_files, open_grib
 from gridemos.io.reading.formats.netcdf_zarr import open_netcdf, open_zarr
 from gridemos.io.reading.formats.stored import Contents, unpacked
 from gridemos.io.reading.joining.fragments import Fragment, fragments_of
 from gridemos.io.reading.joining.join import join
 from gridemos.io.reading.labelling.checks import as_requested, warn_if_guessed
+from gridemos.io.reading.labelling.conventions import reforecast_years, with_global_attributes
 from gridemos.io.reading.labelling.coordinates import extract, label
 from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.sources import Source, naming
 from gridemos.io.reading.tables import ragged
 from gridemos.io.reading.variables import (
+    OWN_NAMES,
     candidates_in,
     choose,
     speed_from,
@@ -73,9 +75,15 @@ def read_files(sources: Sequence[Source], request: Request) -> xr.DataArray:
             scan(source, names)
     variables = [[f for own in held.values() for f in own.get(name) or []] for name in names]
     warn_if_guessed(variables[0][0].array)
+    ranged = (own for own in reversed(variables[0]) if own.stored.packing.limits is not None)
+    # One file is sampled for each way in which the archive is packed.
+    for own in {(f.stored.packing, str(f.array.attrs.get("units"))): f for f in ranged}.values():
+        own.stored.warn_if_range_is_stale()
     array, *others = join(variables, ensemble=request.ensemble)
     if others:
         return speed_from(array, others[0], observed=not request.ensemble)
+    if own_names := {name for own in variables[0] for name in own.array.attrs.get(OWN_NAMES, ())}:
+        return named_as_in_files(array, own_names)
     return array.rename(None) if array.name == _UNNAMED else array
 
 
@@ -95,9 +103,16 @@ def _open(source: Source, request: Request) -> Iterator[Contents]:
                     "This is a result of gridemos, not input. ",
                     Either("Read it with open_result.", "gridemos inspect says what it holds."),
                 )
-            yield dataclasses.replace(
-                contents, dataset=with_coordinates(contents.dataset, request.names)
-            )
+            dataset = with_coordinates(contents.dataset, request.names)
+            yield dataclasses.replace(contents, dataset=with_global_attributes(dataset, request))
+
+
+def _years_as_runs(array: xr.DataArray) -> xr.DataArray:
+    years = [one for one, index in reforecast_years(array) if index]
+    if not years:
+        return array
+    issue = years[0][str(find_time_names(years[0]).issue)]
+    return xr.concat(years, (*issue.dims, issue.name)[0], coords="minimal", compat="override")
 
 
 def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArray:
@@ -110,14 +125,14 @@ def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArra
         if obj.dtype.kind not in "fiu":
             raise InputError(f"The array holds {obj.dtype} values, not numbers.")
     else:
-        dataset = with_coordinates(obj, request.names)
+        dataset = with_global_attributes(with_coordinates(obj, request.names), request)
         names = choose(candidates_in(dataset), request.variable)
     if ragged.is_ragged(dataset):
         return ragged.read_ragged([dataset], names, request)
 
     alone = (extract(dataset, name) for name in names)
     decoded = (own.assign({n: unpacked(own.variables[n]) for n in own.data_vars}) for own in alone)
-    array, *others = (as_requested(label(own, request), request) for own in decoded)
+    array, *others = (as_requested(_years_as_runs(label(own, request)), request) for own in decoded)
     if others:
         array = speed_on_one_grid(array, others[0], observed=not request.ensemble)
     warn_if_guessed(array)

@@ -30,6 +30,10 @@ class Request:
     station: str | None = None
     timezone: str | None = None
     date_format: str | None = None
+    time_tolerance: Any = None
+    grid: Any = None
+    #: ``variable`` is the mean or the standard deviation of an ensemble, and has no members.
+    moment: bool = False
 
     @property
     def names(self) -> list[str]:

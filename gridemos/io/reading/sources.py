@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import io
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,12 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 from gridemos.errors import InputError
+from gridemos.io.reading.compression import (
+    MOST_BINARY_BYTES,
+    copy_unpacked,
+    is_compressed_stream,
+    unpacking,
+)
 
 Format = Literal["netcdf", "zarr", "grib", "parquet", "text"]
 
@@ -33,6 +40,8 @@ class Source:
 
     path: str
     format: Format
+    #: A GRIB or NetCDF file inside gzip, bzip2 or xz.
+    compressed: bool = False
 
     @property
     def is_local(self) -> bool:
@@ -44,14 +53,18 @@ class Source:
 
     @contextlib.contextmanager
     def on_disk(self) -> Iterator[str]:
-        """A local path, for C libraries that cannot read a URL."""
-        if self.is_local:
+        """A local path, for C libraries that cannot read a URL or a compressed file."""
+        if self.is_local and not self.compressed:
             yield self.path
             return
         with tempfile.TemporaryDirectory(prefix="gridemos-") as folder:
             copy = os.path.join(folder, "copy")
             filesystem, path = fsspec.core.url_to_fs(self.path)
-            if isinstance(filesystem, MemoryFileSystem):  # get_file is not thread-safe there
+            if self.compressed:
+                with open(copy, "wb") as file:
+                    packed = io.BytesIO(filesystem.cat_file(path))
+                    copy_unpacked(unpacking(packed), file, MOST_BINARY_BYTES)
+            elif isinstance(filesystem, MemoryFileSystem):  # get_file is not thread-safe there
                 with open(copy, "wb") as file:
                     file.write(filesystem.cat_file(path))
             else:
@@ -157,16 +170,19 @@ def _identify(filesystem: Any, path: str, url_chain: str) -> Source:
     if filesystem.isdir(path):
         return Source(name, "zarr")
     with naming(name):
-        head = filesystem.cat_file(path, 0, 1032)
+        head = filesystem.cat_file(path, start=0, end=1032)
+        if compressed := is_compressed_stream(head):
+            # bzip2 gives nothing until it has a whole block, of up to 900 kB.
+            head = unpacking(io.BytesIO(filesystem.cat_file(path, start=0, end=2**20))).read(1032)
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or any(
         head.startswith(_HDF5, offset) for offset in (0, 512, 1024)
     ):
-        return Source(name, "netcdf")
-    if head.startswith(b"PAR1"):
+        return Source(name, "netcdf", compressed)
+    if head.startswith(b"PAR1") and not compressed:
         return Source(name, "parquet")
     start = head.find(b"GRIB")  # a bulletin header may come first
     if start >= 0 and head[start + 7 : start + 8] in (b"\x01", b"\x02"):
-        return Source(name, "grib")
+        return Source(name, "grib", compressed)
     if name.lower().endswith(".zarr.zip"):
         raise InputError(f"{name} is a zipped Zarr store. Unpack it.")
     if name.lower().endswith(_BINARY_SUFFIXES):

@@ -13,6 +13,8 @@ from gridemos.errors import Either, InputError, Option
 from gridemos.io.reading.request import listing, split_names
 
 SPEED = "wind_speed"
+#: The attribute of a GRIB variable that joins several ranges: the names that its messages have.
+OWN_NAMES = "names_in_grib"
 
 _COORDINATE_STANDARD_NAMES = {
     "time", "forecast_reference_time", "forecast_period", "realization", "latitude", "longitude",
@@ -20,7 +22,7 @@ _COORDINATE_STANDARD_NAMES = {
 }  # fmt: skip
 _COORDINATE_NAMES = re.compile(
     "|".join((*ISSUE_NAMES, *VALID_NAMES, *LEAD_NAMES, *MEMBER_NAMES))
-    + r"|time\d*|lat|lon|latitude|longitude|(station|site|wmo)(_?(id|name|number))?",
+    + r"|time\d*|times|xtime|lat|lon|latitude|longitude|(station|site|wmo)(_?(id|name|number))?",
     re.I,
 )
 _AUXILIARY_ATTRS = ("flag_values", "flag_masks", "sample_dimension", "instance_dimension")
@@ -29,7 +31,15 @@ _EASTWARD = re.compile(
     r"(?<![a-z])(u(?=as|grd|wnd|wind|a$|gust|[^a-z]|$)|x(?=_?wind)|eastward)", re.I
 )
 _NORTHWARD = {"u": "v", "U": "V", "x": "y", "X": "Y", "eastward": "northward"}
+# ECMWF names an extreme after its range, which grows with the lead: fg10, fg10_3, mx2t6.
+_NAMED_BY_RANGE = re.compile(r"(?:p?10fg|fg10|fg310)(?:_?(?:3|6|24))?|(m[nx]2t)(?:3|6|24)?")
 _STANDARD_PAIRS = {"eastward_wind": "northward_wind", "x_wind": "y_wind"}
+
+
+def name_without_range(name: str) -> str | None:
+    """The name that the ranges of one extreme share; None for any other variable."""
+    named = _NAMED_BY_RANGE.fullmatch(name)
+    return (named[1] or "fg10") if named else None
 
 
 def with_coordinates(dataset: xr.Dataset, named: Sequence[str]) -> xr.Dataset:
@@ -40,7 +50,8 @@ def with_coordinates(dataset: xr.Dataset, named: Sequence[str]) -> xr.Dataset:
         for name, array in dataset.data_vars.variables.items()
         if array.attrs.get("standard_name") in _COORDINATE_STANDARD_NAMES
         or "cf_role" in array.attrs
-        or _COORDINATE_NAMES.fullmatch(str(name))
+        # verif calls its forecasts "ensemble".
+        or (_COORDINATE_NAMES.fullmatch(str(name)) and (array.ndim < 2 or name not in MEMBER_NAMES))
         or (_SITE_NAMES.fullmatch(str(name)) and array.ndim < min(most_dims, 2))
         or name in named
     ]
@@ -67,6 +78,7 @@ def candidates_in(dataset: xr.Dataset) -> dict[str, dict]:
         name: variable.attrs
         | {
             "auxiliary": name in referred_to
+            or "auxiliary" in variable.attrs
             or (case_dims and not case_dims & set(variable.dims))
             or (variable.ndim == 0 and len(numeric) > 1)
             or any(key in variable.attrs for key in _AUXILIARY_ATTRS)
@@ -93,6 +105,9 @@ def choose(found: Mapping[str, Mapping], wanted: str | Sequence[str] | None) -> 
     if wanted is not None:
         names = [wanted] if isinstance(wanted, str) and wanted in found else split_names(wanted)
         names = [_as_spelt(name, found) for name in names]
+        common, *others = {name_without_range(name) for name in names} or {None}
+        if names[1:] and common and not others:  # two ranges of a gust are no wind components
+            names = [common]
         if len(set(names)) == len(names) in (1, 2) and all(name in found for name in names):
             _check_components(names, found)
             return tuple(names)
@@ -100,11 +115,12 @@ def choose(found: Mapping[str, Mapping], wanted: str | Sequence[str] | None) -> 
         matching = matching or (pairs if names == [SPEED] else [])  # type: ignore[assignment]
         if not matching:
             raise InputError(
-                Option("variable", wanted), f" is not there. Choose from: {_quoted(choices)}."
+                Option("variable", wanted),
+                f" is not there. Choose from: {_quoted(choices, found)}.",
             )
         choices = list(matching)
     if len(choices) > 1:
-        raise several_variables(_quoted(choices))
+        raise several_variables(_quoted(choices, found))
     return choices[0]
 
 
@@ -126,7 +142,11 @@ def speed_from(east: xr.DataArray, north: xr.DataArray, *, observed: bool) -> xr
     described = f"{east.name} {east.attrs.get('standard_name')} {east.attrs.get('long_name')}"
     name = "wind_speed_of_gust" if "gust" in described.lower() else SPEED
     speed = east.copy(deep=False, data=np.hypot(east.data, north.data)).rename(name)
-    kept = {key: east.attrs[key] for key in ("units", "grid_mapping") if key in east.attrs}
+    kept = {
+        key: east.attrs[key]
+        for key in ("units", "grid_mapping", "cell_methods")
+        if key in east.attrs
+    }
     speed.attrs = {"standard_name": name, "long_name": name.replace("_", " "), **kept}
     return speed
 
@@ -175,6 +195,10 @@ def _wind_pairs(found: Mapping[str, Mapping]) -> list[tuple[str, str]]:
     return pairs
 
 
-def _quoted(choices: Sequence[tuple[str, ...]]) -> str:
-    entries = [f'"{",".join(names)}"' + " (wind speed)" * (len(names) == 2) for names in choices]
+def _quoted(choices: Sequence[tuple[str, ...]], found: Mapping[str, Mapping]) -> str:
+    entries = []
+    for names in choices:
+        joined = sorted(set(found[names[0]].get(OWN_NAMES, ())) - set(names))
+        note = " (wind speed)" if names[1:] else f" (with {listing(joined)})" if joined else ""
+        entries.append(f'"{",".join(names)}"{note}')
     return listing(entries, limit=60)

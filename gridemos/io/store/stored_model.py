@@ -12,7 +12,8 @@ from gridemos.cube.description import Description
 from gridemos.cube.pairing import time_dependence
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
-from gridemos.cube.time.instants import format_duration
+from gridemos.cube.time.instants import format_duration, parse_duration
+from gridemos.cube.time.reports import REPORT_DELAY, known_after, waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.windows import schedule_for
@@ -106,6 +107,24 @@ class StoredModel:
         }
         table = xr.Dataset({STATISTICS_FIELD: described, **static}, labelled.coords, attrs)
         return finish(table, self.template.cases)
+
+
+def waiting_for_reports(
+    contents: Contents, observations: xr.DataArray | None, options: FitOptions
+) -> FitOptions:
+    """Lengthen the store's ``obs_delay`` for good once reports come after their hour.
+
+    Those stay in the store, so later updates must wait for them too. Gives the options to use.
+    """
+    attrs = contents.documents[".zattrs"]
+    earlier = parse_duration(attrs.get(REPORT_DELAY, 0), option=REPORT_DELAY)
+    delay = max(earlier, known_after(observations))
+    if delay > earlier:
+        attrs[REPORT_DELAY] = format_duration(delay)
+    if STATISTICS not in contents:
+        return waiting(options, delay)
+    contents.attrs(STATISTICS).update(waiting(contents.attrs(STATISTICS), delay))
+    return waiting(options, delay) if "obs_delay" in options else options
 
 
 def _on_locations(values: xr.Variable, template: RunTemplate, units: str) -> xr.DataArray:

@@ -15,6 +15,7 @@ from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import missing_lead, pair
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import format_span, parse_duration
+from gridemos.cube.time.reports import known_after
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.windows import RunWindows, training_windows
 from gridemos.forecast.arguments import whole_number
@@ -38,7 +39,7 @@ def climatology(
 ) -> xr.DataArray:
     """A lazy ensemble on the cases of ``forecast``, with NaN where a window has no observation."""
     window = whole_number(window, "window", 1)
-    delay = parse_duration(obs_delay, option="obs_delay")
+    delay = max(parse_duration(obs_delay, option="obs_delay"), known_after(observations))
     for option, value, choices in (
         ("window_unit", window_unit, ("days", "runs")),
         ("pooling", pooling, ("local", "regional")),

@@ -93,7 +93,9 @@ def test_grib_joins_control_and_perturbed_members(grib):
         expected = xr.load_dataarray(
             grib, engine="cfgrib", indexpath="", filter_by_keys=keys, decode_timedelta=True
         )
-        xr.testing.assert_equal(forecast.sel(number=members), expected.drop_vars("valid_time"))
+        unbounded = forecast.sel(number=members).drop_vars(["step_bnds_0", "step_bnds_1"])
+        xr.testing.assert_equal(unbounded, expected.drop_vars("valid_time"))
+    assert (forecast.step - forecast.step_bnds_0 == np.timedelta64(3, "h")).all()
 
 
 def test_damaged_and_duplicated_grib(grib):

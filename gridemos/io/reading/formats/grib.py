@@ -7,9 +7,10 @@ cfgrib keeps control and perturbed members apart and passes over duplicate field
 import collections
 import contextlib
 import mmap
+import re
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from gridemos.errors import InputError
 from gridemos.extras import require
 from gridemos.io.reading.formats.stored import Contents, Fetch
 from gridemos.io.reading.sources import Source
+from gridemos.io.reading.variables import OWN_NAMES, name_without_range
 
 # Whether ecCodes splits messages that hold several fields is a global switch.
 _ECCODES_LOCK = threading.Lock()
@@ -27,6 +29,9 @@ _SUMMARY_TYPES = ("em", "es", "ep")
 _MEMBER_ATTRS = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
 _ISSUE_ATTRS = {"standard_name": "forecast_reference_time", "units": "seconds since 1970-01-01"}
 _LEAD_ATTRS = {"standard_name": "forecast_period", "units": "hours"}
+
+_METHODS = {"max": "maximum", "min": "minimum", "avg": "mean", "accum": "sum"}
+_RANGE_IN_LONG_NAME = re.compile(r" (in the last|since previous) .*")
 
 
 def _cfgrib() -> Any:
@@ -39,6 +44,14 @@ class _Fields:
 
     first: Any
     messages: list[tuple[tuple, Any]] = field(default_factory=list)
+    #: The start of the step range of each case, in hours.
+    starts: dict[tuple, float] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    def fill_from(self, other: "_Fields") -> None:
+        """Add the messages of the cases that are not here yet."""
+        self.messages += [pair for pair in other.messages if pair[0] not in self.starts]
+        self.starts = other.starts | self.starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +92,7 @@ class _GribFetch:
 def open_grib(source: Source) -> Iterator[list[Contents]]:
     with source.on_disk() as path, _ECCODES_LOCK:
         _check_complete(path)
-        variables = _scan(path)
+        variables = _with_ranges_joined(_scan(path))
         names = _name_variables(list(variables))
         contents = [_contents(source, names[kind], fields) for kind, fields in variables.items()]
     yield contents
@@ -127,8 +140,67 @@ def _scan(path: str) -> dict[tuple, _Fields]:
             message["md5GridSection"][:6],
         )
         case = (message.get("number"), issue_time(message), step(message), message["level:float"])
-        variables.setdefault(kind, _Fields(message)).messages.append((case, offset))
+        fields = variables.setdefault(kind, _Fields(message))
+        fields.messages.append((case, offset))
+        fields.starts[case] = case[2] if kind[2] == "instant" else step(message, "startStep:int")
     return variables
+
+
+def _with_ranges_joined(variables: dict[tuple, _Fields]) -> dict[tuple, _Fields]:
+    """Make one variable of a statistic whose name or step type changes with the lead.
+
+    The names that state a range, such as fg10_3, stay too, for those who ask for them.
+    """
+    joined: dict[tuple, _Fields] = {}
+    # Where two ranges end together, the shorter is taken.
+    by_length = sorted(
+        variables, key=lambda kind: max(c[2] - s for c, s in variables[kind].starts.items())
+    )
+    for kind in by_length:
+        fields, common = variables[kind], (name_without_range(kind[0]), *kind[1:])
+        if common[0] is None:
+            joined[kind] = fields
+            continue
+        own = joined.setdefault(common, _Fields(fields.first, attrs={OWN_NAMES: ()}))
+        own.fill_from(fields)
+        own.attrs[OWN_NAMES] += (kind[0],)
+        if common != kind:
+            joined[kind] = replace(fields, attrs={"auxiliary": True})
+    # At step 0 there is no range yet, and the field may be marked as an instant.
+    for kind in [kind for kind in joined if kind[2] in _METHODS]:
+        instant = (*kind[:2], "instant", *kind[3:])
+        if instant in joined and not any(case[2] for case in joined[instant].starts):
+            joined[kind].fill_from(joined.pop(instant))
+    return joined
+
+
+def _with_step_ranges(coords: dict[Any, xr.Variable], fields: _Fields) -> dict[Any, xr.Variable]:
+    """Give the lead CF bounds. They vary by run too if the ranges do."""
+    times, steps = (np.atleast_1d(coords[key].values) for key in ("time", "step"))
+    starts = np.full((times.size, steps.size), np.nan)
+    for (_, time, step, _), start in fields.starts.items():
+        starts[np.searchsorted(times, time), np.searchsorted(steps, step)] = start
+    starts = np.where(np.isnan(starts), np.nanmax(starts, axis=0), starts)
+    pairs = np.stack(np.broadcast_arrays(starts, steps), axis=-1)
+    bounds = xr.Variable(("time", "step", "bnds"), pairs)
+    unvarying = {"time": 0} if (starts == starts[0]).all() else {}
+    bounds = bounds.isel(unvarying | ({} if coords["step"].ndim else {"step": 0}))
+    step = xr.Variable(
+        coords["step"].dims, coords["step"].values, _LEAD_ATTRS | {"bounds": "step_bnds"}
+    )
+    return coords | {"step": step, "step_bnds": bounds}
+
+
+def named_as_in_files(array: xr.DataArray, own_names: set[str]) -> xr.DataArray:
+    """A joined statistic keeps its name if all messages have the same, and else drops its range."""
+    array.attrs.pop(OWN_NAMES, None)
+    if len(own_names) > 1 and "long_name" in array.attrs:
+        array.attrs["long_name"] = _RANGE_IN_LONG_NAME.sub("", array.attrs["long_name"])
+    return (
+        array.rename(*own_names)
+        if len(own_names) == 1 and name_without_range(str(array.name))
+        else array
+    )
 
 
 def _name_variables(kinds: list[tuple]) -> dict[tuple, str]:
@@ -166,6 +238,12 @@ def _contents(source: Source, name: str, fields: _Fields) -> Contents:
     for row, (_, offset) in enumerate(fields.messages):
         offsets[tuple(where[row] for where in positions.values())] = offset
     attrs = {key: v for key, v in array.attrs.items() if not key.startswith("GRIB_")}
+    attrs |= fields.attrs
+    if method := _METHODS.get(fields.first["stepType"]):
+        attrs["cell_methods"] = f"time: {method}"
+        # GRIB 1 may give the end of the range alone.
+        if all(start < case[2] or not case[2] for case, start in fields.starts.items()):
+            coords = _with_step_ranges(coords, fields)
     empty = np.broadcast_to(np.float32("nan"), offsets.shape + array.shape)
     variable = xr.Variable((*positions, *array.dims), empty, attrs)
     variable.encoding = {"chunks": (1,) * offsets.ndim + array.shape, "_FillValue": np.nan}

@@ -1,6 +1,7 @@
 """NetCDF files and Zarr stores."""
 
 import contextlib
+import inspect
 import math
 import mmap
 import os
@@ -20,6 +21,8 @@ from gridemos.io.reading.sources import Source
 
 # For ``xarray.open_dataset``. Times are decoded later, by stricter rules than xarray's.
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+if "create_default_indexes" in inspect.signature(xr.open_dataset).parameters:  # since 2025.7
+    _UNDECODED["create_default_indexes"] = False
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 

@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from gridemos.errors import warn
 from gridemos.io.reading.sources import Source, naming
 
 PACKING_ATTRS = (
@@ -15,6 +16,7 @@ PACKING_ATTRS = (
     "valid_range", "valid_min", "valid_max",
 )  # fmt: skip
 
+_SAMPLE_SIZE = 2**20
 _SLAB = 2**17  # values decoded at once, so that the temporaries stay in the processor's cache
 
 
@@ -29,6 +31,8 @@ class Packing:
     unsigned: bool = False
     limits: tuple[float, float] | None = None
     limits_are_packed: bool = True
+    #: The decimals that packed values have, where scale and offset are short decimals.
+    decimals: int | None = None
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any], stored: np.dtype) -> "Packing":
@@ -62,14 +66,17 @@ class Packing:
             high += 256**stored.itemsize
         # CF wants the range in packed numbers; centres that give it as floats mean unpacked ones.
         physical = stored.kind != "f" and any(np.asarray(v).dtype.kind == "f" for v in stated)
+        scale, offset = (_as_written(v, default) for v, default in ((scale, 1.0), (offset, 0.0)))
+        places = (n for n in range(1, 5) if (round(scale, n), round(offset, n)) == (scale, offset))
         return cls(
             dtype=np.dtype("f4" if code == "f4" or stored.itemsize < 4 else "f8"),
-            scale=1.0 if scale is None else _numbers(scale)[0],
-            offset=0.0 if offset is None else _numbers(offset)[0],
+            scale=scale,
+            offset=offset,
             fills=tuple(fills),
             unsigned=unsigned,
             limits=(low, high) if stated else None,
             limits_are_packed=not physical,
+            decimals=next(places, None) if offset and stored.kind != "f" else None,
         )
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
@@ -89,6 +96,8 @@ class Packing:
             values = raw.astype("f8")
             values *= self.scale
             values += self.offset
+            if self.decimals is not None:  # or a stored 0 could come out as 1e-14
+                values.round(self.decimals, out=values)
         if self.limits is not None:
             checked = raw if self.limits_are_packed else values
             slack = 0.0 if self.limits_are_packed else abs(self.scale) / 2
@@ -98,6 +107,21 @@ class Packing:
         for mask in masks:
             if mask.any():
                 out[mask] = np.nan
+
+    def warn_if_range_is_stale(self, raw: np.ndarray, what: str) -> None:
+        """Say so if the valid range masks most of a sample of stored numbers."""
+        values = replace(self, limits=None).decode(raw.copy())
+        masked = values[np.isnan(self.decode(raw.copy())) & ~np.isnan(values)]
+        present = np.count_nonzero(~np.isnan(values))
+        # One or two distinct numbers beside real values are codes, as for the sea in a land field.
+        if 2 * masked.size > present and (masked.size == present or np.unique(masked).size > 2):
+            low, high = self.limits or ()
+            warn(
+                f"{masked.size:,} of {present:,} values that were checked in {what} lie outside "
+                f"its valid_range of {low:g} to {high:g}, and count as missing. They run from "
+                f"{masked.min():g} to {masked.max():g}. If the range dates from before a change "
+                "of units or packing, remove valid_range, valid_min and valid_max from the file."
+            )
 
     def mask_unpacked(self, values: np.ndarray) -> np.ndarray:
         """Apply the fill values and the valid range to values that are unpacked already."""
@@ -119,10 +143,33 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
         return variable
     else:
         packing = Packing.of(variable.attrs, variable.dtype)
+        if packing.limits is not None and variable.chunks is None:
+            packing.warn_if_range_is_stale(
+                variable[sample_index(variable.shape)].values, "the array"
+            )
         decode, dtype = (lambda raw: packing.decode(raw.copy())), packing.dtype
     return xr.apply_ufunc(
         decode, variable, dask="parallelized", output_dtypes=[dtype], keep_attrs=True
     )
+
+
+def sample_index(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The start of an array, small enough to be read while it is opened."""
+    room, index = _SAMPLE_SIZE, []
+    for size in reversed(shape):
+        index.insert(0, slice(0, max(1, min(size, room))))
+        room //= max(1, size)
+    return tuple(index)
+
+
+def _as_written(value: Any, default: float) -> float:
+    """A scale or offset. In single precision, 0.01 is meant as that and not as 0.00999999978."""
+    if value is None:
+        return default
+    number = _numbers(value)[0]
+    short = float(f"{number:.6g}")
+    is_single = np.asarray(value).dtype == "f4"
+    return short if is_single and np.float32(short) == np.float32(number) else number
 
 
 def _is_word(value: Any) -> bool:
@@ -155,6 +202,11 @@ class StoredArray:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    def warn_if_range_is_stale(self) -> None:
+        with naming(self.path):
+            raw = np.asarray(self.fetch(sample_index(self.shape)))
+        self.packing.warn_if_range_is_stale(raw, self.path)
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         with naming(self.path):

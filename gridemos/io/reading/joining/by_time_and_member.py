@@ -56,12 +56,20 @@ def time_axes(fragments: Sequence[Fragment]) -> tuple[Axis, Axis, dict[str, xr.V
         "valid": (run_dim, None if by_valid_time else lead_dim),
         "lead": (None, lead_dim),
     }
+    bounds = {kind: _bounds(fragments, kind, run, lead) for kind in names}
+    if any((offsets != offsets[0]).any() for offsets, _ in bounds.get("lead", {}).values()):
+        # The bounds of a lead cannot differ between runs, but those of valid times can.
+        names.setdefault("valid", "valid_time")
+        bounds["valid"], bounds["lead"] = bounds.get("valid") or bounds["lead"], {}
     coords = {}
     for kind, name in names.items():
         attrs = dict(first.array[name].attrs) if name in first.array.coords else {}
         attrs["standard_name"] = _STANDARD_NAMES[kind]
+        attrs.pop("bounds", None)
         fields = {name: (values[kind], attrs)}
-        fields |= _bounds(fragments, kind, run, lead, values[kind])
+        for key, (offsets, vertex_attrs) in bounds[kind].items():
+            attrs["bounds"] = key.rpartition("_")[0]
+            fields[key] = (values[kind] + offsets, vertex_attrs)
         dims = [dim for dim in spans[kind] if dim]
         pick = tuple(slice(None) if dim else 0 for dim in spans[kind])
         for key, (field, field_attrs) in fields.items():
@@ -110,9 +118,12 @@ def _names(
 
 
 def _bounds(
-    fragments: Sequence[Fragment], kind: str, run: Axis, lead: Axis, centres: np.ndarray
+    fragments: Sequence[Fragment], kind: str, run: Axis, lead: Axis
 ) -> dict[str, tuple[np.ndarray, dict]]:
-    """The start and end of one time coordinate. A missing run gets those usual for its lead."""
+    """How far the start and the end lie from one time coordinate, as runs × leads.
+
+    A missing run gets those usual for its lead.
+    """
     vertices = {}
     for index in range(2):
         offsets, found = np.full((run.size, lead.size), "NaT", "m8[ns]"), None
@@ -130,7 +141,7 @@ def _bounds(
         if found:
             usual = offsets[np.isnat(offsets).argmin(axis=0), np.arange(lead.size)]
             usual[np.isnat(usual)] = np.timedelta64(0, "ns")
-            vertices[found[0]] = (centres + np.where(np.isnat(offsets), usual, offsets), found[1])
+            vertices[found[0]] = (np.where(np.isnat(offsets), usual, offsets), found[1])
     return vertices
 
 

@@ -17,7 +17,8 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
 from gridemos.io.reading.formats.stored import Contents, StoredArray
 from gridemos.io.reading.labelling.checks import as_requested
-from gridemos.io.reading.labelling.coordinates import extract, label
+from gridemos.io.reading.labelling.conventions import reforecast_years
+from gridemos.io.reading.labelling.coordinates import extract, label, without_indexes
 from gridemos.io.reading.labelling.time_units import counts_time
 from gridemos.io.reading.request import Request
 
@@ -56,24 +57,34 @@ def fragments_of(contents: Contents, name: str, request: Request) -> list[Fragme
         else:
             coords[key] = xr.Variable(coord.dims, coord.values, coord.attrs, coord.encoding)
     blank = np.broadcast_to(np.float32("nan"), variable.shape)
-    dataset = xr.Dataset({name: xr.Variable(variable.dims, blank, variable.attrs)}, coords)
+    dataset = without_indexes(name, xr.Variable(variable.dims, blank, variable.attrs), coords)
 
     array = label(dataset, request, contents.source.path)
-    array = as_requested(array, request, flatten=contents.source.format == "grib")
     stored_dims = tuple(map(str, variable.dims))
-    squeezed = {dim: 0 for dim in stored_dims if dim not in array.dims}
     stored, chunks = contents.stored(name), contents.stored_chunks(name)
-    return [
-        Fragment(part, axes, stored, stored_dims, chunks, squeezed | fixed, token)
-        for part, axes, fixed in _with_common_leads(array)
-    ]
+    fragments = []
+    for one_year, year in reforecast_years(array):
+        own = as_requested(one_year, request, flatten=contents.source.format == "grib")
+        squeezed = {dim: 0 for dim in stored_dims if dim not in own.dims} | year
+        fragments += [
+            Fragment(part, axes, stored, stored_dims, chunks, squeezed | fixed, token)
+            for part, axes, fixed in _with_common_leads(own)
+        ]
+    return fragments
 
 
 def _lazily(stored: StoredArray, name: str) -> da.Array:
-    task = (stored.__getitem__, (slice(None),) * stored.ndim)
-    meta = np.empty((0,) * stored.ndim, stored.dtype)
-    chunks = tuple((size,) for size in stored.shape)
-    return da.Array({(name, *(0,) * stored.ndim): task}, name, chunks, meta=meta)
+    """One task a field, so that a coordinate which is repeated in time is not read whole."""
+    outer, field = stored.shape[:-2], stored.shape[-2:]
+    graph = {
+        (name, *index, *(0,) * len(field)): (
+            stored.__getitem__,
+            (*(slice(i, i + 1) for i in index), *(slice(None),) * len(field)),
+        )
+        for index in np.ndindex(outer)
+    }
+    chunks = (*((1,) * size for size in outer), *((size,) for size in field))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * stored.ndim, stored.dtype))
 
 
 def _version(path: str) -> object:

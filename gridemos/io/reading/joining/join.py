@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.time.instants import format_duration, format_span
-from gridemos.errors import InputError, Message, Option
+from gridemos.errors import InputError, Message, Option, warn
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES, room_a_thread
 from gridemos.io.reading.joining.by_location import location_axis
 from gridemos.io.reading.joining.by_time_and_member import member_axis, time_axes
@@ -24,7 +25,8 @@ from gridemos.io.reading.joining.dask_array import (
     stored_time_chunks,
 )
 from gridemos.io.reading.joining.fragments import Axis, Fragment
-from gridemos.io.reading.request import remedy
+from gridemos.io.reading.labelling.coordinates import bound_names
+from gridemos.io.reading.request import listing, remedy
 
 #: Coordinates above this size stay lazy, so that they are not copied into Dask graphs.
 _LAZY_COORDINATE_SIZE = 250_000
@@ -56,11 +58,25 @@ def join(variables: Sequence[Sequence[Fragment]], *, ensemble: bool) -> list[xr.
                 xr.Variable(tuple(chunks), dask_array(fragments, chosen, axes, chunks, reads)),
                 coords=coords,
                 name=own[0].array.name,
-            ).assign_attrs(first.array.attrs)
+            ).assign_attrs(first.array.attrs | _cell_methods(own))
         )
         if stored_bytes > TARGET_BYTES:
             arrays[-1].encoding[STORED_CHUNK_BYTES] = stored_bytes
     return arrays
+
+
+def _cell_methods(fragments: Sequence[Fragment]) -> dict[str, str]:
+    """The statistic that the files state. A first file may state none, as at lead 0."""
+    stating = [own for own in fragments if "cell_methods" in own.array.attrs]
+    texts = {str(own.array.attrs["cell_methods"]): own.path for own in reversed(stating)}
+    methods = {tuple(re.findall(r"time: *(\w+)", text)): path for text, path in texts.items()}
+    if len(methods.keys() - {()}) > 1:
+        stated_in = (f"{' and '.join(own)} in {path}" for own, path in methods.items() if own)
+        warn(
+            f"The files hold different statistics over time: {listing(stated_in)}. "
+            "Open them separately."
+        )
+    return {"cell_methods": stating[0].array.attrs["cell_methods"]} if stating else {}
 
 
 def _in_common_units(fragments: list[Fragment]) -> list[Fragment]:
@@ -133,9 +149,12 @@ def _per_step_coords(
     if any(other.path != fragment.path or other.fixed != fragment.fixed for other in fragments):
         return {}
     axes = {str(axis.placements[0].dim): axis for axis in (run, lead) if axis.placements[0].dim}
+    names = filter(None, fragment.axes.names[:3])
+    bounds = [key for name in names for key in bound_names(fragment.array[name])]
     coords = {}
     for key, coord in fragment.array.coords.variables.items():
-        if set(coord.dims) & set(axes) and fragment.axes.member not in coord.dims:
+        is_bound = key in bounds
+        if set(coord.dims) & set(axes) and fragment.axes.member not in coord.dims and not is_bound:
             order = {d: np.argsort(axes[d].placements[0].targets) for d in axes if d in coord.dims}
             dims = [axes[str(dim)].dim if dim in axes else dim for dim in coord.dims]
             coords[str(key)] = xr.Variable(

@@ -1,15 +1,18 @@
 """Check that a labelled array is an ensemble, or observations, and drop needless labels."""
 
+import collections
+
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.cf.bounds import VERTEX_ATTRIBUTE
+from gridemos.cube.cf.names import find_member, find_time_names, is_vertical
 from gridemos.cube.cf.units import stated
 from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import DAY, as_instants, format_span
 from gridemos.errors import InputError, Option, warn
-from gridemos.io.reading.labelling.coordinates import bound_names, space_dims
+from gridemos.io.reading.labelling.coordinates import bound_names, space_dims, station_label
 from gridemos.io.reading.labelling.time_units import to_calendar
 from gridemos.io.reading.request import (
     READ_AS_OBSERVATIONS,
@@ -24,6 +27,8 @@ from gridemos.io.reading.request import (
 # of one run, not for runs. At stations, such times may well be a short archive.
 _RUN_SPACING = np.timedelta64(6, "h")
 _LONGEST_FORECAST = 16 * DAY
+# Any other times less than a day apart may be either, if they span no more than the extended range.
+_LONGEST_EXTENDED_FORECAST = 46 * DAY
 
 
 def as_requested(array: xr.DataArray, request: Request, *, flatten: bool = False) -> xr.DataArray:
@@ -45,6 +50,17 @@ def as_requested(array: xr.DataArray, request: Request, *, flatten: bool = False
     return with_units(array.isel(single) if single else array, request.units)
 
 
+def is_deterministic(array: xr.DataArray) -> bool:
+    """Whether this is a forecast with no member label, and no dimension that could be members."""
+    names, (extra, location) = find_time_names(array), space_dims(array)
+    return (
+        find_member(array) is None
+        and bool(names.lead or (names.issue and names.valid))
+        and all(is_vertical(array, dim) for dim in extra)
+        and (len(location) < 2 or is_grid(array))
+    )
+
+
 def require_members(array: xr.DataArray) -> None:
     if find_member(array) not in array.dims:
         raise NoMembersError(
@@ -53,6 +69,42 @@ def require_members(array: xr.DataArray) -> None:
             Option("member", ...),
             ", or give the files of all members. Observations and analyses ",
             READ_AS_OBSERVATIONS,
+        )
+
+
+def warn_if_one_run(array: xr.DataArray) -> None:
+    """Say so where the steps of one run may have been taken for runs."""
+    names = find_time_names(array)
+    if names.issue or names.lead or not names.valid or find_member(array) not in array.dims:
+        return
+    times = np.unique(as_instants(array[names.valid])[0])
+    if (
+        times.size > 1
+        and np.ptp(times) <= _LONGEST_EXTENDED_FORECAST
+        and np.diff(times).min() < DAY
+    ):
+        warn(
+            f"The {times.size} times ({format_span(times)}) were taken for {times.size} runs, but "
+            "may be the steps of one run. ",
+            remedy(
+                "If so, give its date or {issue_time}. If they are runs, give {lead}.",
+                issue_time="first",
+            ),
+        )
+
+
+def warn_of_similar_ids(array: xr.DataArray) -> None:
+    """Say so where one station may have been split in two by a slip in its id."""
+    label = station_label(array, space_dims(array)[1])
+    if label is None or array[label].dtype.kind not in "OU":
+        return
+    spellings = collections.defaultdict(list)
+    for text in dict.fromkeys(map(str, np.ravel(array[label].values))):
+        spellings["".join(text.casefold().split())].append(repr(text))
+    if similar := [" and ".join(own) for own in spellings.values() if own[1:]]:
+        warn(
+            f"Some station ids differ only in case or spacing: {listing(similar, 5)}. They were "
+            "read as different stations. If they are the same, spell them alike."
         )
 
 
@@ -122,6 +174,8 @@ def _as_observations(array: xr.DataArray, flatten: bool) -> xr.DataArray:
             times = times + array[lead].variable.to_base_variable()
         valid = "time" if "time" not in array.dims or times.dims == ("time",) else "valid_time"
         array = array.assign_coords({valid: (times.dims, to_calendar(times.values, calendar))})
+    if lead is not None and bound_names(array[valid])[0] not in array.coords:
+        array = _with_bounds_of_lead(array, valid, lead)
     dropped = [name for name in (issue, lead) if name and name != valid]
     dropped += [bound for name in dropped for bound in bound_names(array[name])]
     array = set_axes(array.drop_vars(dropped, errors="ignore"), valid_time=valid)
@@ -129,6 +183,22 @@ def _as_observations(array: xr.DataArray, flatten: bool) -> xr.DataArray:
         array = array.isel({dim: 0 for dim in time_dims if array.sizes[dim] == 1})
     dims = array[str(valid)].dims
     return array.isel({dim: 0 for dim in time_dims if dim in array.dims and dim not in dims})
+
+
+def _with_bounds_of_lead(array: xr.DataArray, valid: str, lead: str) -> xr.DataArray:
+    """Give the valid time the bounds that the lead has, such as the step ranges of GRIB."""
+    edges = [array[key] for key in bound_names(array[lead]) if key in array.coords]
+    if not edges:
+        return array
+    time = array[valid].variable.to_base_variable()
+    instants, calendar = as_instants(array[valid])
+    coords = {valid: xr.Variable(time.dims, time.values, time.attrs | {"bounds": "time_bnds"})}
+    for index, edge in enumerate(edges):
+        offset = (edge.variable - array[lead].variable.to_base_variable()).set_dims(time.sizes)
+        attrs = {VERTEX_ATTRIBUTE: f"time_bnds bnds {index} 2"}
+        dates = to_calendar(instants + offset.values, calendar)
+        coords[f"time_bnds_{index}"] = xr.Variable(time.dims, dates, attrs)
+    return array.assign_coords(coords)
 
 
 def with_units(array: xr.DataArray, units: str | None) -> xr.DataArray:

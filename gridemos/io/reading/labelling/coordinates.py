@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import cftime
 import numpy as np
@@ -16,11 +17,12 @@ from gridemos.cube.space.station_matching import stations_of
 from gridemos.cube.time.instants import as_durations, as_instants
 from gridemos.errors import InputError, Option
 from gridemos.io.reading.formats.stored import PACKING_ATTRS
+from gridemos.io.reading.labelling.conventions import with_fixed_positions, with_times_marked
 from gridemos.io.reading.labelling.time_units import counts_time, decode_times, to_calendar
 from gridemos.io.reading.request import Request, listing, remedy
 
 # Attributes that are untrue once a variable is decoded and taken out of its file.
-_STALE_ATTRS = (*PACKING_ATTRS, "coordinates", "ancillary_variables", "actual_range")
+_STALE_ATTRS = (*PACKING_ATTRS, "coordinates", "ancillary_variables", "actual_range", "auxiliary")
 _DATE_FIELDS = {"%Y": r"\d{4}", "%j": r"\d{3}", **{f"%{code}": r"\d\d" for code in "ymdHMS"}}
 
 
@@ -54,16 +56,25 @@ def extract(dataset: xr.Dataset, name: str) -> xr.Dataset:
         kept = {key: value for key, value in attrs.items() if key not in _STALE_ATTRS}
         coords[mapping] = xr.Variable((), np.int32(0), kept)
         variable.attrs["grid_mapping"] = mapping
-    return xr.Dataset({name: variable}, coords)
+    return without_indexes(name, variable, coords)
+
+
+def without_indexes(name: str, variable: xr.Variable, coords: dict) -> xr.Dataset:
+    """A Dataset of one variable. Building indexes at every step would double the cost of a file."""
+    plain = {key: coord.to_base_variable() for key, coord in coords.items()}
+    return xr.Dataset({name: variable}, xr.Coordinates(plain, indexes={}))
 
 
 def label(dataset: xr.Dataset, request: Request, path: str = "") -> xr.DataArray:
     """The variable of an ``extract``, labelled as the file and the options say."""
     (name,) = dataset.data_vars
+    dataset = dataset if request.valid_time else with_times_marked(dataset)
     issue_time = request.issue_time
     if isinstance(issue_time, str) and issue_time not in dataset.variables:
         issue_time = _issue_time_by_rule(dataset, issue_time, path)
     coords = {key: _decode(key, coord) for key, coord in dataset.coords.variables.items()}
+    if request.lead is None and (lead := find_time_names(dataset).lead):
+        coords |= _decoded_leads(coords, lead)
     variable = dataset.variables[name].copy(deep=False)
     variable.attrs = {
         key: value
@@ -94,7 +105,7 @@ def label(dataset: xr.Dataset, request: Request, path: str = "") -> xr.DataArray
         array = set_axes(array, **options)
     if request.station is not None:
         array = mark_stations(array, request.station)
-    return _decode_times_and_leads(array)
+    return with_fixed_positions(_decode_times_and_leads(array))
 
 
 def bound_names(coord: xr.DataArray | xr.Variable) -> list[str]:
@@ -137,37 +148,37 @@ def _decode_times_and_leads(array: xr.DataArray) -> xr.DataArray:
         if name is not None and array.coords.variables[name].dtype != "M8[ns]":
             coord = array[name]
             decoded[name] = xr.Variable(coord.dims, to_calendar(*as_instants(coord)), coord.attrs)
-    if names.lead is not None and array.coords.variables[names.lead].dtype != "m8[ns]":
-        lead = array[names.lead]
-        attrs = {key: v for key, v in lead.attrs.items() if key not in ("units", "dtype")}
-        units = {"units": lead.attrs.get("units", "" if lead.values.any() else "hours")}
-        for name in [names.lead, *(bound for bound in bound_names(lead) if bound in array.coords)]:
-            coord = array[name]
-            try:
-                durations = as_durations(coord.assign_attrs(units))
-            except InputError:
-                raise InputError(
-                    f"The lead {name!r} holds {listing(coord.values.ravel(), 3)} but no units of "
-                    "time. ",
-                    remedy("Say what it counts, as in {lead}.", lead="hours"),
-                ) from None
-            decoded[name] = xr.Variable(
-                coord.dims, durations, attrs if name == names.lead else coord.attrs
-            )
+    if names.lead is not None:
+        decoded |= _decoded_leads(array.coords.variables, names.lead)
     return array.assign_coords(decoded) if decoded else array
+
+
+def _decoded_leads(coords: Mapping[Any, xr.Variable], name: str) -> dict[str, xr.Variable]:
+    """The lead and its bounds as durations, where they are not that yet."""
+    lead, decoded = coords[name], {}
+    if lead.dtype == "m8[ns]":
+        return {}
+    attrs = {key: value for key, value in lead.attrs.items() if key not in ("units", "dtype")}
+    units = {"units": lead.attrs.get("units", "" if lead.values.any() else "hours")}
+    for key in [name, lead.attrs.get("bounds"), *bound_names(lead)]:
+        if key not in coords:
+            continue
+        coord = coords[key]
+        try:
+            durations = as_durations(xr.DataArray(coord.values, attrs=units))
+        except InputError:
+            raise InputError(
+                f"The lead {key!r} holds {listing(coord.values.ravel(), 3)} but no units of time. ",
+                remedy("Say what it counts, as in {lead}.", lead="hours"),
+            ) from None
+        decoded[key] = xr.Variable(coord.dims, durations, attrs if key == name else coord.attrs)
+    return decoded
 
 
 def _issue_time_by_rule(dataset: xr.Dataset, rule: str, path: str) -> object:
     """The issue time by the first valid time, the origin of the time units or the file's name."""
     if "%" in rule:
-        pattern = re.sub("%.", lambda code: _DATE_FIELDS.get(code[0], ".+?"), re.escape(rule))
-        found = re.findall(pattern, path)
-        try:
-            return datetime.datetime.strptime(found[-1], rule)
-        except (IndexError, ValueError):
-            raise InputError(
-                "The path holds no date like ", Option("issue_time", rule), "."
-            ) from None
+        return date_in_path(path, rule)
     if rule not in ("first", "units"):
         return rule
     valid = find_time_names(dataset).valid
@@ -182,6 +193,19 @@ def _issue_time_by_rule(dataset: xr.Dataset, rule: str, path: str) -> object:
         if not counts_time(times):
             raise InputError(f"{valid!r} has no units such as 'hours since ...' to go by.")
     return decode_times(times, valid).min()
+
+
+def date_in_path(path: str, pattern: str) -> datetime.datetime:
+    """The last date in ``path`` that fits a ``strptime`` pattern."""
+    found = re.findall(
+        re.sub("%.", lambda code: _DATE_FIELDS.get(code[0], ".+?"), re.escape(pattern)), path
+    )
+    try:
+        return datetime.datetime.strptime(found[-1], pattern)
+    except (IndexError, ValueError):
+        raise InputError(
+            "The path holds no date like ", Option("issue_time", pattern), "."
+        ) from None
 
 
 def _member_in(path: str, pattern: str) -> int | str:

@@ -17,12 +17,36 @@ _ORIGIN = re.compile(
     r"(?:(?:\s*(?P<sign>[+-])|\s+)(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?\s*(?:Z|UTC?|GMT)?",
     re.I,
 )
+# Times are held in nanoseconds, which reach from 1678 to 2262 and span at most 292 years.
+_YEARS = (1680, 2260)
+_LONGEST_SPAN, _LONGEST_GAP = 280, 90
 _ROUND_SECONDS = (3600, 1800, 900, 600, 300, 60)
 
 
 def counts_time(variable: xr.Variable) -> bool:
     """Whether a variable holds times that are not decoded yet."""
     return variable.dtype.kind in "fiu" and bool(_SINCE.fullmatch(str(variable.attrs.get("units"))))
+
+
+def implausible_date(dates: np.ndarray) -> tuple[int, str] | None:
+    """The position of a date that looks mistyped, and the end of a sentence that says why."""
+    years = dates.astype("M8[Y]").astype("i8") + 1970
+    outside = (years < _YEARS[0]) | (years > _YEARS[1])
+    if outside.any():
+        return int(outside.argmax()), (
+            f"is outside the years {_YEARS[0]} to {_YEARS[1]}. Correct or remove it."
+        )
+    distinct = np.flatnonzero(np.bincount(years.ravel()))
+    gaps = np.diff(distinct, prepend=distinct[:1])
+    if gaps.max(initial=0) <= _LONGEST_GAP and np.sum(gaps) <= _LONGEST_SPAN:
+        return None
+    later = years >= distinct[gaps.argmax()]
+    rarer = later if later.mean() <= 0.5 else ~later
+    return int(rarer.argmax()), (
+        f"makes the dates run from {distinct[0]} to {distinct[-1]} with a gap of {gaps.max()} "
+        f"years. The limits are {_LONGEST_SPAN} years in all and {_LONGEST_GAP} for a gap. Correct "
+        "the year, or open the periods separately."
+    )
 
 
 def to_calendar(instants: np.ndarray, calendar: str) -> np.ndarray:
@@ -43,7 +67,9 @@ def decode_times(times: xr.Variable, name: object) -> np.ndarray:
     def decoded(numbers: np.ndarray) -> tuple[np.ndarray, str]:
         try:
             return as_instants(xr.DataArray(numbers, attrs=attrs, name=name))
-        except (ValueError, OverflowError):
+        except (ValueError, OverflowError) as error:
+            if isinstance(error, InputError):
+                raise
             raise InputError(
                 f"The times in {name!r}, in {times.attrs['units']!r} and the "
                 f"{attrs.get('calendar', STANDARD_CALENDAR)} calendar, cannot be decoded. Count "

@@ -6,8 +6,7 @@ import pandas as pd
 
 from gridemos.errors import InputError
 from gridemos.io.reading.request import listing
-from gridemos.io.reading.tables.columns import TIME_KINDS
-from gridemos.io.reading.tables.headers import read_header
+from gridemos.io.reading.tables.headers import TIME_KINDS, read_header
 
 _TOTAL = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|count|min|max", re.I)
 
@@ -31,19 +30,18 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
         and "-" in str(frame.iloc[0, 0])
     ):
         frame = frame.set_axis(["time", *frame.columns[1:]], axis="columns")
-    frame = frame.loc[:, frame.columns != ""]
     repeated = [
         name
         for name in frame.columns[frame.columns.duplicated()]
-        if not read_header(name).is_auxiliary
+        if name and not read_header(name).is_auxiliary
     ]
     if repeated:
         raise InputError(
             f"Several columns are called {listing(set(repeated))}. Rename or remove one."
         )
-    frame = frame.loc[:, ~frame.columns.duplicated()]
-    if frame.index.name == "line":
-        frame = _without_footer(_without_units_row(frame))
+    frame = frame.loc[:, ~frame.columns.duplicated() & (frame.columns != "")]
+    if frame.index.name == "line" and not frame.empty:
+        frame = _without_footer(frame)
     if frame.empty:
         raise InputError("The table has no rows.")
     return frame
@@ -53,28 +51,11 @@ def _time_columns(frame: pd.DataFrame) -> list[str]:
     return [name for name in frame.columns if read_header(name).kind in TIME_KINDS]
 
 
-def _without_units_row(frame: pd.DataFrame) -> pd.DataFrame:
-    """Move a row of units, as loggers and ERDDAP write it, into the header."""
-    times = _time_columns(frame)
-    first = frame.iloc[0]
-    if (
-        not times
-        or len(frame) < 2
-        or any(re.match(r"[+-]?\d\d|\d+[.,/-]\d", cell) for cell in first)
-    ):
-        return frame
-    names = list(frame.columns)
-    for position, (name, cell) in enumerate(first.items()):
-        if cell and not read_header(name).note and (name not in times or cell == "UTC"):
-            names[position] = f"{name} ({cell.strip('()[]')})"
-    return frame.iloc[1:].set_axis(names, axis="columns")
-
-
 def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop totals and notes below the last row."""
     end = len(frame)
     while end > 1:
-        first, *others = frame.iloc[end - 1]
+        first, *others = ("" if pd.isna(cell) else str(cell) for cell in frame.iloc[end - 1])
         is_note = not any(others) and re.search(r"[^\W\d]{2}.* ", first) and not first[0].isdigit()
         is_total = _TOTAL.fullmatch(first.rstrip(":")) and not any(
             re.search(r"\d\d[-/.:]\d+[-/.]|\d{8}", cell) for cell in others

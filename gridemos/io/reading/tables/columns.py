@@ -5,16 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pandas as pd
-
 from gridemos.errors import InputError, Option
 from gridemos.io.reading.request import NoMembersError, Request, listing, remedy, split_names
-from gridemos.io.reading.tables.headers import Header, read_header
+from gridemos.io.reading.tables.header_block import Table
+from gridemos.io.reading.tables.headers import TIME_KINDS, Header, read_headers
 from gridemos.io.reading.tables.numbers import holds_numbers
 from gridemos.io.reading.variables import choose
 
 COLUMNS = "columns"
-TIME_KINDS = ("valid", "issue", "time", "date", "year")
 
 _NUMBERED_MEMBER = re.compile(
     r"(?:.*[\W_])?(?:m|e|p|pf|ens|mem|mbr|member|gep|realization|number)[\W_]*(\d+)|(\d+)", re.I
@@ -40,17 +38,9 @@ class Columns:
     name: str | None = None
 
 
-def is_header(cells: Sequence[str], request: Request) -> bool:
-    """Whether a row names a column of times."""
-    named = [name for name in (request.valid_time, request.issue_time) if isinstance(name, str)]
-    return any(
-        header.kind in TIME_KINDS or any(header.answers_to(name) for name in named)
-        for header in map(read_header, cells)
-    )
-
-
-def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
-    headers = [read_header(text) for text in frame.columns]
+def find_columns(table: Table, request: Request) -> Columns:
+    frame = table.frame
+    headers = [table.headers.get(h.text, h) for h in read_headers(list(frame.columns))]
     if len(frame) > 1:  # a database's row numbers are no station ids
         counters = [h for h in headers if h.kind == "id" and frame[h.text].is_unique]
         headers = [h for h in headers if h not in counters or h.text == request.station]
@@ -69,8 +59,12 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
     name = request.variable if isinstance(request.variable, str) else None
     data = [header for header in rest if not header.is_auxiliary]
 
-    if request.ensemble and "member" not in kinds:
-        return _members_across(headers, data, kinds, request)
+    one_column = request.member is None and len(wanted or data) == 1
+    has_members = any(_member_number(header.name) is not None for header in data)
+    dated = {"issue", "lead"} & kinds.keys() or request.issue_time or request.lead
+    deterministic = request.moment or (one_column and dated and not has_members)
+    if request.ensemble and "member" not in kinds and not deterministic:
+        return _members_across(headers, data, kinds, request, name or table.quantity)
     several_sites = len(data) > 1 and not any(header.is_quantity for header in data)
     numbered_site = len(data) == 1 and data[0].name.isdigit()
     if request.station == COLUMNS or (
@@ -81,7 +75,7 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
             header.name if "(" in header.text or "[" in header.text else header.text
             for header in data
         ]
-        return Columns(kinds, data, "station", labels, name)
+        return Columns(kinds, data, "station", labels, name or table.quantity)
     if wanted and len(wanted) == 1:
         return Columns(kinds, wanted, name=wanted[0].name)
     if "quantity" in kinds and len(data) == 1:
@@ -95,7 +89,7 @@ def find_columns(frame: pd.DataFrame, request: Request) -> Columns:
     unique = len({header.name for header in options}) == len(options)
     by_name = {header.name if unique else header.text: header for header in options}
     try:
-        found = {key: {"units": header.note} for key, header in by_name.items()}
+        found = {key: {"units": header.units} for key, header in by_name.items()}
         chosen = choose(found, list(by_name) if wanted else request.variable)
     except InputError as error:
         hint = (" If each is a station, give ", Option("station", COLUMNS), ".")
@@ -169,9 +163,12 @@ def _kinds(headers: list[Header], request: Request) -> dict[str, Header]:
 
 
 def _members_across(
-    headers: list[Header], data: list[Header], kinds: dict[str, Header], request: Request
+    headers: list[Header],
+    data: list[Header],
+    kinds: dict[str, Header],
+    request: Request,
+    name: str | None,
 ) -> Columns:
-    name = request.variable if isinstance(request.variable, str) else None
     if request.member is None:
         members = [
             h for h in data if _NUMBERED_MEMBER.fullmatch(h.name) or _CONTROL.fullmatch(h.name)
@@ -180,6 +177,12 @@ def _members_across(
     else:
         members = data if request.member == COLUMNS else _find(headers, request.member)
     numbers = [_member_number(header.name) for header in members]
+    # Beside wind_member01 and wind_member02, plain wind is the control.
+    stems = {re.sub(r"[\W_][^\W\d_]+[\W_]*\d+$", "", header.name) for header in members}
+    control = [header for header in data if {header.name} == stems and header not in members]
+    if request.member is None and control and 0 not in numbers:
+        members, numbers = [control[0], *members], [0, *numbers]
+        name = name or control[0].name
     distinct = None not in numbers and len(set(numbers)) == len(numbers)
     if len(members) < 2:
         raise NoMembersError(

@@ -11,6 +11,9 @@ from gridemos.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "\\n"}
 _MISSING |= {"missing", "m", "mm", "?", ".", "-", "--", "---", "–", "—", "/", "//", "///"}
+_TRACE = ("t", "tr", "trace")
+# Values and their quality codes in one cell, as in "200,1,N,0051,1" or "+0050,1".
+_PACKED = re.compile(r"[+-]0\d{3},\w|[+-]?\d+(,\w*)*,(\w{1,2}|\w{4,}),\w*(,\w*)*")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
@@ -25,10 +28,15 @@ def locate_cell(column: pd.Series, cell: object) -> str:
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list]:
     """The distinct cells, nulls as empty text, and for each row which of them it holds."""
     codes, distinct = pd.factorize(column)
-    cells = [cell.decode() if isinstance(cell, bytes) else cell for cell in distinct]
+    cells = [cell.decode() if isinstance(cell, bytes) else cell for cell in distinct.tolist()]
     if (codes < 0).any():
         codes, cells = np.where(codes < 0, len(cells), codes), [*cells, ""]
     return codes, cells
+
+
+def _sample(column: pd.Series) -> list:
+    """The first distinct cells."""
+    return distinct_cells(pd.Series(column.unique()[:1000]))[1]
 
 
 def is_missing(cell: object) -> bool:
@@ -45,8 +53,10 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is one of numbers, even if it is empty or has a few typing errors."""
     if column.dtype.kind in "fiubmM":
         return column.dtype.kind in "fiu"
-    cells = [_spelling(cell) for cell in distinct_cells(column)[1][:1000] if not is_missing(cell)]
-    return 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) >= len(cells)
+    cells = [_spelling(cell) for cell in _sample(column) if not is_missing(cell)]
+    return 2 * sum(bool(_NUMBER.match(cell)) or cell in _TRACE for cell in cells) >= len(
+        cells
+    ) and set(cells) != {"t"}
 
 
 def decimal_mark(frame: pd.DataFrame) -> str | None:
@@ -54,7 +64,7 @@ def decimal_mark(frame: pd.DataFrame) -> str | None:
     marks = set()
     for name in frame:
         if frame[name].dtype.kind == "O":
-            for text in map(_spelling, frame[name].drop_duplicates().iloc[:1000]):
+            for text in map(_spelling, _sample(frame[name])):
                 if _NUMBER.fullmatch(text):
                     marks.add(_own_mark(text))
     marks -= {None, ""}
@@ -69,8 +79,13 @@ def _own_mark(text: str) -> str | None:
     return None if _GROUPED[marks[-1]].fullmatch(text) else marks[-1]
 
 
-def parse_numbers(column: pd.Series, mark: str | None = None) -> np.ndarray:
-    """A column as floats. ``mark`` settles numbers such as 1,013."""
+def parse_numbers(
+    column: pd.Series, mark: str | None = None, *, traces: bool = False
+) -> np.ndarray:
+    """A column as floats. ``mark`` settles numbers such as 1,013.
+
+    With ``traces``, a code for precipitation too slight to measure is zero.
+    """
     if column.dtype.kind in "fiu":
         return column.to_numpy(
             "float32" if column.dtype == "float32" else "float64", na_value=np.nan
@@ -83,7 +98,9 @@ def parse_numbers(column: pd.Series, mark: str | None = None) -> np.ndarray:
                 return np.array([cell or "nan" for cell in cells], "f8")[codes]
     values = np.full(len(cells), np.nan)
     for position, cell in enumerate(cells):
-        if not is_missing(cell):
+        if traces and _spelling(cell) in _TRACE:
+            values[position] = 0.0
+        elif not is_missing(cell):
             try:
                 values[position] = _parse(_spelling(cell), mark)
             except ValueError as error:
@@ -92,6 +109,8 @@ def parse_numbers(column: pd.Series, mark: str | None = None) -> np.ndarray:
 
 
 def _parse(text: str, table_mark: str | None) -> float:
+    if _PACKED.fullmatch(text):
+        raise ValueError("packs several fields into one cell. Split it into one column a field.")
     invalid = ValueError("is not a number. Correct it, or leave the cell empty.")
     if not _NUMBER.fullmatch(text):
         raise invalid

@@ -1,61 +1,62 @@
 """From tables to a cube in memory."""
 
-import functools
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridemos.cube.cf.units import canonical, conversion, stated
 from gridemos.errors import InputError, Message, Option
 from gridemos.extras import require
-from gridemos.io.reading.request import Request, check_units_option, listing, remedy
+from gridemos.io.reading.off_hour import marked, rows_on_the_hour
+from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.sources import Source, naming
-from gridemos.io.reading.tables.cleaning import cleaned
-from gridemos.io.reading.tables.columns import Columns, find_columns, is_header
+from gridemos.io.reading.tables.header_block import Table
 from gridemos.io.reading.tables.headers import read_header
-from gridemos.io.reading.tables.numbers import decimal_mark, parse_numbers
-from gridemos.io.reading.tables.row_labels import ISSUE, LEAD, VALID, row_labels
+from gridemos.io.reading.tables.records import Records, records_of
+from gridemos.io.reading.tables.row_labels import VALID
 from gridemos.io.reading.tables.text import parse_text
-from gridemos.io.reading.variables import SPEED, several_variables, speed_from
+from gridemos.io.reading.variables import SPEED
 
-_DIMS = (ISSUE, LEAD, VALID, "realization", "station")
 _SITE_ATTRS = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "elevation": {"long_name": "station elevation"},
 }
-_MOST_CELLS = 2**29
-
-
-@dataclass(frozen=True)
-class _Records:
-    """One row a value, with its coordinates and its place in the table."""
-
-    rows: pd.DataFrame
-    origin: str
-    row_word: str
-    name: str | None
-    units: str | None
+#: A cube may have more cells than this only if at least one in _SPARSEST gets a value.
+_MOST_CELLS, _SPARSEST = 10**8, 20
+#: Parquet is compressed, so the size of a file says little about that of its table.
+_MOST_PARQUET_CELLS = 10**9
 
 
 def read_tables(sources: Sequence[Source], request: Request) -> xr.DataArray:
-    frames = []
-    for source in sources:
-        with naming(source.path):
-            if source.format == "parquet":
-                require("pyarrow", extra="parquet", purpose="Reading Parquet")
-                frame = pd.read_parquet(io.BytesIO(source.read_bytes()))
-                frame = _with_partitions(frame, source.path, request)
-            else:
-                recognise = functools.partial(is_header, request=request)
-                frame = parse_text(source.read_bytes(), source.path, recognise)
-        frames.append((source.path, frame))
-    return read_frames(frames, request)
+    """The cube in some files of delimited text or Parquet."""
+    try:
+        return read_frames((_read_table(source, request) for source in sources), request)
+    except MemoryError:
+        raise InputError(
+            f"The table in {listing((source.path for source in sources), 3)} does not fit in "
+            "memory. Split it by time or station, and store the parts as NetCDF or Zarr."
+        ) from None
+
+
+def _read_table(source: Source, request: Request) -> Table:
+    with naming(source.path):
+        if source.format != "parquet":
+            return parse_text(source.read_bytes(), source.path, request)
+        parquet = require("pyarrow.parquet", extra="parquet", purpose="Reading Parquet")
+        content = source.read_bytes()
+        size = parquet.read_metadata(io.BytesIO(content))
+        if size.num_rows * size.num_columns > _MOST_PARQUET_CELLS:
+            raise InputError(
+                f"{size.num_rows:,} rows of {size.num_columns} columns are over the limit of "
+                f"{_MOST_PARQUET_CELLS:,} cells in one file. Split it, or keep fewer columns."
+            )
+        frame = pd.read_parquet(io.BytesIO(content))
+        return Table(_with_partitions(frame, source.path, request), source.path)
 
 
 def _with_partitions(frame: pd.DataFrame, path: str, request: Request) -> pd.DataFrame:
@@ -70,191 +71,152 @@ def _with_partitions(frame: pd.DataFrame, path: str, request: Request) -> pd.Dat
     return frame
 
 
-def read_frames(frames: Sequence[tuple[str, pd.DataFrame]], request: Request) -> xr.DataArray:
-    """The cube in some tables, each given with its name for messages."""
-    tables = []
-    for origin, frame in frames:
+def read_frames(tables: Iterable[Table], request: Request) -> xr.DataArray:
+    """The cube in some tables."""
+    parts: list[Records] = []
+    origins: list[tuple[str, pd.Index]] = []
+    for table in tables:
         try:
-            tables.append(_records(cleaned(frame), origin, request))
+            own = records_of(table, request)
         except InputError as error:
-            raise type(error)(f"{origin}: ", *error.parts) from None
-    first = tables[0]
-    for table in tables[1:]:
-        dims = [[dim for dim in _DIMS if dim in own.rows] for own in (first, table)]
-        if dims[0] != dims[1] or str(table.name).lower() != str(first.name).lower():
+            raise type(error)(f"{table.origin}: ", *error.parts) from None
+        first = parts[0] if parts else own
+        if own.dims != first.dims or str(own.name).lower() != str(first.name).lower():
             raise InputError(
-                f"{first.origin} holds {first.name or 'values'} by {listing(dims[0])}, and "
-                f"{table.origin} {table.name or 'values'} by {listing(dims[1])}. Give them the "
+                f"{origins[0][0]} holds {first.name or 'values'} by {listing(first.dims)}, and "
+                f"{table.origin} {own.name or 'values'} by {listing(own.dims)}. Give them the "
                 "same columns."
             )
-        table.rows["value"] = _converted(
-            table.rows["value"].to_numpy(), table.units, first.units, table.origin
-        )
-    rows = pd.concat([t.rows.assign(table=n) for n, t in enumerate(tables)], ignore_index=True)
-    array = _pivot(rows, tables).rename(first.name)
-    if first.units:
-        array.attrs["units"] = first.units
-    if first.name in (SPEED, "wind_speed_of_gust"):
-        array.attrs["standard_name"] = first.name
-    return array
+        start = parts[-1].rows.index[-1] + 1 if parts else 0
+        origins.append((table.origin, own.rows.index))
+        own.rows.index = pd.RangeIndex(start, start + len(own.rows))
+        parts.append(own.in_units(first.units, table.origin))
+
+    def locate(row: int) -> str:
+        for origin, index in origins:
+            if row < len(index):
+                return f"{origin}, {index.name or 'row'} {index[row]}"
+            row -= len(index)
+        raise IndexError(row)
+
+    records = _with_stations_by_position(_concatenated(parts), one_table=len(parts) == 1)
+    attrs = {"units": records.units} if records.units else {}
+    if records.name in (SPEED, "wind_speed_of_gust"):
+        attrs["standard_name"] = records.name
+    if request.time_tolerance is None:
+        return _pivot(records, locate).rename(records.name).assign_attrs(attrs)
+    records = records.stacked()
+    values = xr.DataArray(records.rows[0].to_numpy(), name=records.name, attrs=attrs)
+    rows, late = rows_on_the_hour(records.rows, values, request.time_tolerance)
+    array = _pivot(replace(records, rows=rows), locate).rename(records.name).assign_attrs(attrs)
+    return marked(array, request.time_tolerance, late=late)
 
 
-def _records(frame: pd.DataFrame, origin: str, request: Request) -> _Records:
-    columns = find_columns(frame, request)
-    kinds, name = columns.kinds, columns.name
-    if "quantity" in kinds and columns.across != "station":
-        frame, name = _one_quantity(frame, columns, request)
-    if not request.ensemble and "member" in kinds and frame[kinds["member"].text].nunique() > 1:
-        raise InputError(
-            f"The column {kinds['member'].text!r} lists members, so this is an ensemble and not "
-            "observations. Are the two swapped?"
-        )
-    site = {kind: kinds[kind] for kind in _SITE_ATTRS if kind in kinds}
-    mark = decimal_mark(frame[[header.text for header in (*columns.values, *site.values())]])
-    keys = row_labels(frame, kinds, request) | {"row": frame.index.to_numpy()}
-    keys |= {kind: parse_numbers(frame[header.text], mark) for kind, header in site.items()}
-    if (
-        "station" not in keys
-        and columns.across != "station"
-        and {"latitude", "longitude"} <= site.keys()
-    ):
-        positions = (
-            pd.Series(keys["latitude"]).astype(str) + " " + pd.Series(keys["longitude"]).astype(str)
-        )
-        if positions[~np.isnan(keys["latitude"])].nunique() > 1:
-            keys["station"] = positions.to_numpy(object)
-
-    values, units = _values(frame, columns, request, mark)
-    if columns.across:
-        keys = {key: np.tile(column, len(values)) for key, column in keys.items()}
-        dim = "station" if columns.across == "station" else "realization"
-        keys[dim] = np.repeat(columns.labels, len(frame))
-        keys["value"] = np.concatenate(values)
-    elif len(values) == 2:
-        parts = (xr.DataArray(own, attrs={"units": units}) for own in values)
-        keys["value"], name = speed_from(*parts, observed=not request.ensemble).values, SPEED
-    else:
-        keys["value"] = values[0]
-    return _Records(pd.DataFrame(keys), origin, str(frame.index.name or "row"), name, units)
+def _concatenated(parts: list[Records]) -> Records:
+    if len(parts) == 1:
+        return parts[0]
+    if any((own.across, own.labels) != (parts[0].across, parts[0].labels) for own in parts):
+        parts = [own.stacked() for own in parts]
+    return replace(parts[0], rows=pd.concat([own.rows for own in parts]))
 
 
-def _one_quantity(
-    frame: pd.DataFrame, columns: Columns, request: Request
-) -> tuple[pd.DataFrame, str]:
-    """The rows of one quantity, in a table that has a column to tell them apart."""
-    quantities = frame[columns.kinds["quantity"].text].astype(str)
-    present = list(quantities.unique())
-    if request.variable in present:
-        return frame[quantities == request.variable], str(request.variable)
-    if len(present) > 1:
-        raise several_variables(listing(present, 60))
-    return frame, present[0]
+def _with_stations_by_position(records: Records, *, one_table: bool) -> Records:
+    """Rows without a station id are told apart by their position."""
+    rows, position = records.rows, ["latitude", "longitude"]
+    if "station" in records.dims or not set(position) <= set(rows.columns):
+        return records
+    # Files that follow each other in time are one site, even if its position was revised.
+    if not one_table and not rows.duplicated([dim for dim in records.dims if dim in rows]).any():
+        return records
+    groups = rows.groupby(position, dropna=False, sort=False)
+    sites = groups.head(1)
+    if sites["latitude"].count() < 2:
+        return records
+    ids = pd.Categorical([f"{lat} {lon}" for lat, lon in sites[position].to_numpy()])
+    return replace(records, rows=rows.assign(station=ids.take(groups.ngroup().to_numpy())))
 
 
-def _values(
-    frame: pd.DataFrame, columns: Columns, request: Request, mark: str | None
-) -> tuple[list[np.ndarray], str | None]:
-    """The columns of values, all in the first units that the table states."""
-    values: list[np.ndarray] = []
-    target = None
-    for header in columns.values:
-        own = parse_numbers(frame[header.text], mark)
-        note = header.note if header.note and _is_unit(header.note) else None
-        if "units" in columns.kinds:
-            per_row = frame[columns.kinds["units"].text].fillna("").to_numpy(object)
-            spellings = [(u, per_row == u) for u in pd.unique(per_row[~np.isnan(own)])]
-        else:
-            spellings = [(note, np.ones(own.size, bool))]
-        own = own.copy()
-        for spelling, rows in spellings:
-            units = stated(spelling) or stated(note)
-            check_units_option(units, request.units, repr(header.text))
-            units = canonical(request.units) if request.units else units
-            target = target if values or target else units
-            own[rows] = _converted(own[rows], units, target, f"the column {header.text!r}")
-        values.append(own)
-    return values, target or request.units
+def _factorized(labels: pd.Series, dim: str) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each label along a dimension, and the coordinate of that."""
+    codes, distinct = pd.factorize(labels)
+    values = np.asarray(distinct)
+    values = values.astype(str) if values.dtype == object else values
+    merged, values = pd.factorize(values, sort=dim != "realization" or values.dtype.kind in "iu")
+    return merged[codes], values.astype(str) if values.dtype == object else values
 
 
-def _is_unit(note: str) -> bool:
-    """Whether the text in brackets is a unit, and no remark such as "10 m" or "mean"."""
-    usual = ("m s-1", "K", "Pa", "1", "m", "kg m-2", "W m-2")
-    return not note[0].isdigit() and any(conversion(note, units) for units in usual)
-
-
-def _converted(values: np.ndarray, units: str | None, target: str | None, where: str) -> np.ndarray:
-    if units == target:
-        return values
-    change = conversion(units, target) if units and target else None
-    if change is None:
-        raise InputError(
-            f"The values are in {target or 'no stated units'}, but in "
-            f"{units or 'no stated units'} in {where}. ",
-            remedy("State the units throughout, in the headers or with {units}."),
-        )
-    return values * change[0] + change[1]
-
-
-def _pivot(rows: pd.DataFrame, tables: Sequence[_Records]) -> xr.DataArray:
-    dims = [dim for dim in _DIMS if dim in rows]
-    codes, coords = [], {}
+def _pivot(records: Records, locate: Callable[[int], str]) -> xr.DataArray:
+    rows, dims = records.rows, records.dims
+    codes, coords = {}, {}
     for dim in dims:
-        mixed = rows[dim].dtype == object and rows[dim].map(type).nunique() > 1
-        named_members = dim == "realization" and rows[dim].dtype.kind not in "iu"
-        own, labels = pd.factorize(
-            rows[dim].astype(str) if mixed else rows[dim], sort=not named_members
-        )
+        labels = pd.Series(records.labels) if dim == records.across else rows[dim]
+        codes[dim], values = _factorized(labels, dim)
         attrs = {"cf_role": "timeseries_id"} if dim == "station" else {"standard_name": dim}
-        values = np.asarray(labels)
-        coords[dim] = xr.Variable(
-            dim, values.astype(str) if values.dtype == object else values, attrs
-        )
-        codes.append(own)
-    shape = tuple(coords[dim].size for dim in dims)
-    if np.prod(shape, dtype=float) > max(_MOST_CELLS, 20 * len(rows)):
-        raise InputError(
-            f"The {len(rows)} rows would fill little of a cube of "
-            f"{dict(zip(dims, shape, strict=True))}. "
-            "Round the times to the steps of the forecast, or name the right column with ",
-            Option("station", ...),
-            ".",
-        )
-
-    values = rows["value"].to_numpy()
-    cells = np.ravel_multi_index(codes, shape)
-    present = ~np.isnan(values)
-    data = np.full(shape, np.nan, values.dtype)
-    data.flat[cells[present]] = values[present]
-    conflicts = present & ~np.isclose(data.flat[cells], values, rtol=1e-6, atol=0)
-    if conflicts.any():
-        matches = rows[present & (cells == cells[np.argmax(conflicts)])].drop_duplicates("value")
-        raise _conflict(matches, dims, tables)
+        coords[dim] = xr.Variable(dim, values, attrs)
+    sizes = {dim: coords[dim].size for dim in dims}
+    _check_size(sizes, len(rows) * len(records.labels))
 
     for kind, attrs in _SITE_ATTRS.items():
         if kind in rows:
-            stations = codes[-1] if "station" in dims else np.zeros(len(rows), int)
-            latest = rows[kind].where(np.isfinite).groupby(stations).last().to_numpy()
-            coords[kind] = (
-                xr.Variable("station", latest, attrs)
-                if "station" in dims
-                else xr.Variable((), latest[0], attrs)
-            )
-    return xr.DataArray(data, dims=dims, coords=coords)
+            known = rows[kind].where(np.isfinite)
+            if "station" in rows:
+                latest = known.groupby(codes["station"]).last().to_numpy()
+                coords[kind] = xr.Variable("station", latest, attrs)
+            else:
+                latest = np.full(
+                    [sizes["station"]] if "station" in dims else [], known.ffill().iloc[-1]
+                )
+                coords[kind] = xr.Variable(("station",) * latest.ndim, latest, attrs)
+
+    # The position in the flattened cube is the sum of a part for the row and one for the column.
+    of_row, of_column, size = np.zeros(len(rows), "i8"), np.zeros(len(records.labels), "i8"), 1
+    for dim in reversed(dims):
+        cells = of_column if dim == records.across else of_row
+        cells += codes.pop(dim) * size
+        size *= sizes[dim]
+    columns = [rows[column].to_numpy() for column in range(len(records.labels))]
+    data, filled = np.full(size, np.nan, np.result_type(*{own.dtype for own in columns})), 0
+    for offset, values in zip(of_column, columns, strict=True):
+        present = ~np.isnan(values)
+        filled += np.count_nonzero(present)
+        kept = slice(None) if present.all() else present
+        data[offset:][of_row[kept]] = values[kept]
+    if filled > size - np.count_nonzero(np.isnan(data)):
+        _check_duplicates_agree(
+            records.stacked(), (of_column[:, None] + of_row).ravel(), data, locate
+        )
+    return xr.DataArray(data.reshape(tuple(sizes.values())), dims=dims, coords=coords)
 
 
-def _conflict(matches: pd.DataFrame, dims: list[str], tables: Sequence[_Records]) -> InputError:
-    first, second = matches.head(2).to_dict("records")
-    places = [
-        f"{row['value']:g} ({tables[row['table']].origin}, {tables[row['table']].row_word} "
-        f"{row['row']})"
-        for row in (first, second)
-    ]
+def _check_size(sizes: dict[str, int], values: int) -> None:
+    cells = np.prod(list(sizes.values()), dtype=float)
+    if cells > max(_MOST_CELLS, _SPARSEST * values):
+        raise InputError(
+            f"The {values:,} values would fill little of a cube of {sizes}, which is over the "
+            f"limit of {_MOST_CELLS:,} cells. If stations report at different minutes, give ",
+            Option("time_tolerance", "10min"),
+            ". Otherwise name the right column with ",
+            Option("station", ...),
+            ", or open a part of the table at a time.",
+        )
+
+
+def _check_duplicates_agree(
+    records: Records, cells: np.ndarray, data: np.ndarray, locate: Callable[[int], str]
+) -> None:
+    rows, dims, values = records.rows, records.dims, records.rows[0].to_numpy()
+    present = ~np.isnan(values)
+    conflicts = present & ~np.isclose(data[cells], values, rtol=1e-6, atol=0)
+    if not conflicts.any():
+        return
+    both = rows[present & (cells == cells[np.argmax(conflicts)])].drop_duplicates([0]).head(2)
+    first, places = both.iloc[0], [f"{v:g} ({locate(row)})" for row, v in both[0].items()]
     advice: tuple[Message, ...] = ("Remove one of them.",)
     if "station" not in dims:
         advice += remedy(" If they are from different stations, name that column with {station}.")
     if VALID in dims and "realization" in dims:
         advice += remedy(" If they are from different runs, name that column with {issue_time}.")
     case = ", ".join(f"{dim} {first[dim]}" for dim in dims)
-    return InputError(
+    raise InputError(
         f"Found duplicate rows that disagree for {case}: {' and '.join(places)}. ", advice
     )

@@ -1,6 +1,7 @@
 """The labels of each row of a table: station, times and member."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import xarray as xr
 
 from gridemos.cube.time.instants import as_durations, as_instants, parse_duration
 from gridemos.errors import InputError, Option
+from gridemos.io.reading.labelling.coordinates import date_in_path
 from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.tables.dates import ZONE_EXAMPLES, parse_times
+from gridemos.io.reading.tables.header_block import Table
 from gridemos.io.reading.tables.headers import Header
 from gridemos.io.reading.tables.numbers import distinct_cells, locate_cell, parse_numbers
 
@@ -20,17 +23,13 @@ _CLOCK_ONLY = re.compile(
 )
 
 
-def row_labels(
-    frame: pd.DataFrame, kinds: dict[str, Header], request: Request
-) -> dict[str, np.ndarray]:
+def row_labels(table: Table, kinds: dict[str, Header], request: Request) -> dict[str, Any]:
     """The coordinates of each row, by the names that they have in the cube."""
-    labels = {}
+    frame, labels = table.frame, {}
     if "station" in kinds:
         labels["station"] = _labels(frame[kinds["station"].text], "station")
     if request.ensemble and "member" in kinds:
-        members = _labels(frame[kinds["member"].text], "member")
-        numbered = all(str(member).isdecimal() for member in pd.unique(members))
-        labels["realization"] = members.astype(int) if numbered else members
+        labels["realization"] = _labels(frame[kinds["member"].text], "member")
 
     columns = _time_columns(frame, kinds)
     issued = "issue" in columns or request.issue_time is not None
@@ -47,14 +46,15 @@ def row_labels(
         if kind not in columns:
             return None
         column, header = columns[kind]
-        zone = request.timezone or _zone(frame, header, kinds, column)
+        zone = request.timezone or _zone(table, header, kinds, column)
+        date_format = request.date_format or ("year-first" if header.kind == "year" else None)
         return parse_times(
-            column, date_format=request.date_format, timezone=zone, stations=labels.get("station")
+            column, date_format=date_format, timezone=zone, stations=labels.get("station")
         )
 
     issue, valid, lead = times("issue"), times("valid" if "valid" in columns else "plain"), None
     if issue is None and request.issue_time is not None:
-        issue = np.full(len(frame), _one_date(request.issue_time, frame))
+        issue = np.full(len(frame), _one_date(request.issue_time, table, valid))
     if request.ensemble or valid is None:
         lead = _leads(frame, kinds.get("lead"), request, needed=issue is None or valid is None)
     return labels | _time_labels(issue, valid, lead, request)
@@ -106,7 +106,7 @@ def _time_labels(
     return {ISSUE: issue, LEAD: valid - issue}
 
 
-def _labels(column: pd.Series, what: str) -> np.ndarray:
+def _labels(column: pd.Series, what: str) -> np.ndarray | pd.Categorical:
     codes, cells = distinct_cells(column)
     if "" in cells:
         row = column.index[np.argmax(codes == cells.index(""))]
@@ -118,7 +118,9 @@ def _labels(column: pd.Series, what: str) -> np.ndarray:
         isinstance(cell, int | float | np.number) and float(cell).is_integer() for cell in cells
     ):
         return np.array(cells, "i8")[codes]
-    return np.array([str(cell).strip() for cell in cells], object)[codes]
+    if what == "member" and all(re.fullmatch(r"\d{1,18}", str(cell).strip()) for cell in cells):
+        return np.array([int(cell) for cell in cells])[codes]
+    return pd.Categorical(np.array([str(cell).strip() for cell in cells], object)).take(codes)
 
 
 def _is_clock(column: pd.Series) -> bool:
@@ -140,23 +142,31 @@ def _clock(frame: pd.DataFrame, kinds: dict[str, Header], dates: pd.Series) -> p
             if timed:
                 return None
             if kind == "hour" and "minute" in kinds:
-                minutes = _text(frame[kinds["minute"].text]).str.zfill(2)
-                return (_text(clock) + ":" + minutes).rename(clock.name)
+                return _formatted("{}:{:0>2}", clock, frame[kinds["minute"].text])
             return clock
     return None
 
 
-def _text(column: pd.Series) -> pd.Series:
-    return column.astype(str).str.replace(r"(\.0| 00:00:00)$", "", regex=True)
+def _formatted(pattern: str, *columns: pd.Series) -> pd.Series:
+    """Several columns as one of text. Each distinct combination is formatted once."""
+    codes, parts = np.zeros(len(columns[0]), "i8"), []
+    for column in columns:
+        own, cells = distinct_cells(column)
+        texts = np.array([re.sub(r"(\.0| 00:00:00)$", "", str(cell)) for cell in cells], object)
+        codes, combinations = pd.factorize(codes * len(cells) + own)
+        parts = [part[combinations // len(cells)] for part in parts]
+        parts.append(texts[combinations % len(cells)])
+    which, joined = pd.factorize(np.array(list(map(pattern.format, *parts)), object))
+    coded = pd.Categorical.from_codes(which[codes], pd.Index(joined, dtype=object))
+    return pd.Series(coded, columns[0].index, name=columns[0].name)
 
 
 def _joined(dates: pd.Series, clock: pd.Series | None) -> pd.Series:
     if clock is None:
         return dates
-    text = _text(clock)
-    if text.str.fullmatch(r"\d{3,4}").any():  # 600 and 30 are then 06:00 and 00:30
-        text = text.str.zfill(4)
-    return (_text(dates) + " " + text).rename(dates.name)
+    # Beside 600, which is 06:00, 30 is 00:30.
+    padded = any(re.fullmatch(r"\d{3,4}(\.0)?", str(cell)) for cell in clock.unique())
+    return _formatted("{} {:0>4}" if padded else "{} {}", dates, clock)
 
 
 def _plain_column(frame: pd.DataFrame, kinds: dict[str, Header]) -> tuple[pd.Series, Header] | None:
@@ -166,8 +176,8 @@ def _plain_column(frame: pd.DataFrame, kinds: dict[str, Header]) -> tuple[pd.Ser
     if "date" in kinds:
         dates, header = frame[kinds["date"].text], kinds["date"]
     elif {"year", "month", "day"} <= kinds.keys():
-        year, month, day = (_text(frame[kinds[kind].text]) for kind in ("year", "month", "day"))
-        dates, header = (year + "-" + month + "-" + day).rename(year.name), kinds["year"]
+        parts = (frame[kinds[kind].text] for kind in ("year", "month", "day"))
+        dates, header = _formatted("{:0>2}-{:0>2}-{:0>2}", *parts), kinds["year"]
     elif "day" in kinds:
         dates, header = frame[kinds["day"].text], kinds["day"]
     else:
@@ -183,19 +193,20 @@ def _plain_column(frame: pd.DataFrame, kinds: dict[str, Header]) -> tuple[pd.Ser
     return _joined(dates, clock), header
 
 
-def _zone(
-    frame: pd.DataFrame, header: Header, kinds: dict[str, Header], column: pd.Series
-) -> str | None:
+def _zone(table: Table, header: Header, kinds: dict[str, Header], column: pd.Series) -> str | None:
     """The zone that the table states for times without an offset."""
-    zones = list(frame[kinds["zone"].text].unique()) if "zone" in kinds else [header.note]
-    if zones == [None] or re.search("yy|iso|^h+(:?mm)?$", str(zones[0]), re.I):
+    is_format = re.search("yy|iso|^h+(:?mm)?$", str(header.note), re.I)
+    zones = [(None if is_format else header.note) or table.zone]
+    if "zone" in kinds:
+        zones = list(table.frame[kinds["zone"].text].unique())
+    if zones == [None]:
         return None
     if isinstance(column.dtype, pd.DatetimeTZDtype) or re.search(
         r":\d\d ?(Z|[+-][\d:]+)$", str(column.iloc[0])
     ):
         return None
     # An abbreviation such as CET may or may not be meant to include summer time.
-    if len(zones) == 1 and re.search("(?i)^(utc|gmt|z$)|^[+-]|/", str(zones[0])):
+    if len(zones) == 1 and re.search("(?i)^(?!.* and )(utc|gmt|z$|[+-]|.*/)", str(zones[0])):
         return zones[0]
     raise InputError(
         f"The times in {header.text!r} are marked as {listing(zones)}. Say exactly which zone that "
@@ -204,13 +215,18 @@ def _zone(
     )
 
 
-def _one_date(value: object, frame: pd.DataFrame) -> np.ndarray:
+def _one_date(value: object, table: Table, valid: np.ndarray | None) -> np.ndarray:
+    """The issue time of a table of one run."""
+    if value == "first" and valid is not None:
+        return valid.min()
+    if isinstance(value, str) and "%" in value:
+        value = date_in_path(table.origin, value)
     try:
         return as_instants(xr.DataArray(str(value)))[0]
     except InputError:
         raise InputError(
             Option("issue_time", value),
-            f" is neither a date nor a column. Choose from: {listing(frame.columns, 30)}.",
+            f" is neither a date nor a column. Choose from: {listing(table.frame.columns, 30)}.",
         ) from None
 
 
@@ -240,6 +256,8 @@ def _leads(
             Option("lead", "hours"),
             ', or call the column "lead (h)".',
         )
-    return as_durations(
-        xr.DataArray(parse_numbers(column), attrs={"units": unit}, name=header.text)
-    )
+    which, numbers = pd.factorize(parse_numbers(column), use_na_sentinel=False)
+    leads = as_durations(xr.DataArray(numbers, attrs={"units": unit}, name=header.text))
+    if np.isnat(leads).any() or np.abs(numbers).max() > 1e8:
+        raise InputError(f"A lead is missing or absurd in column {header.text!r}. Remove that row.")
+    return leads[which]
