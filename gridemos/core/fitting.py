@@ -55,14 +55,16 @@ def fit_windows(
     regime: Regime | None = None,
     bias: NDArray | None = None,
     prior: Prior | None = None,
+    typical: float = 1.0,
     plain: bool = False,
 ) -> Fits:
     """Minimise the weighted mean score of each window and pool.
 
     ``bias`` (window, location) is taken off the group means in the centre link. A window with a
     finite given prior is fitted on any number of cases, and is the prior if it has none.
-    ``shape_bounds`` replace those of the family's shape. ``plain`` asks for the plain estimator
-    even where the kernel could be used.
+    ``shape_bounds`` replace those of the family's shape. ``typical`` is an everyday amount in the
+    data's units, such as 1 mm of rain, for windows that are too dry to show one. ``plain`` asks for
+    the plain estimator even where the kernel could be used.
     """
     links = family.links
     shape_bounds = shape_bounds or (links.shape.bounds if links.shape else (0.0, 0.0))
@@ -74,6 +76,10 @@ def fit_windows(
         f"a table of shape {table.shape} for observations of shape {observed.shape}",
         "(row, run, location) and (run, location)",
     )
+    lower, upper = np.array(family.training_distribution.limits, observed.dtype).tolist()
+    if family.censored:
+        limited = family.training_distribution.within_limits(observed).astype(observed.dtype)
+        observed = np.where(np.isfinite(observed), limited, np.nan)
     n_centre, n_spread = len(cases.centre_rows), len(cases.spread_rows)
     _require(0 <= cases.n_groups <= n_centre, f"{cases.n_groups} groups", f"at most {n_centre}")
     size = links.size(n_centre, n_spread)
@@ -110,6 +116,9 @@ def fit_windows(
         _not_negative(prior.strength, size, "strength"),
         _not_negative(prior.least_deviation, size, "least_deviation"),
         shape_bounds,
+        links.shape.start if links.shape else 0.0,
+        (lower, upper),
+        float(typical),
     )
     if plain or not _fit_with_kernel(family, score, job, settings, fits):
         from gridemos.core.plain_estimator import fit_plainly
@@ -129,9 +138,7 @@ def _fit_with_kernel(family: Family, score: str, job: Job, settings: Settings, f
 
     if (training := training_terms(family, score)) is None:
         return False
-    routines = lane_routines(
-        family, score, training, simple=(job.n_centre, len(job.rows)) == (1, 2)
-    )
+    routines = lane_routines(family, score, training, (job.n_centre, len(job.rows)) == (1, 2))
     scratch = allocate(job, settings, routines.address)
 
     def signature() -> Any:

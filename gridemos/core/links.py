@@ -33,8 +33,9 @@ class Shape:
     name: str
     long_name: str
     bounds: tuple[float, float]
-    #: Where a search starts, and the default prior. With units, in those of the window's scale.
+    #: Where a search starts, and the default prior.
     start: float = 0.0
+    #: A shift, in the data's units. Its bounds and start are then in those of the window's scale.
     has_units: bool = False
 
 
@@ -54,7 +55,7 @@ class Links:
     shape: Shape | None = None
     #: The slopes on the group means cannot be negative.
     nonnegative_slopes: bool = True
-    #: The centre (of a mixture's last component) must be positive on every training case.
+    #: The centre, of each component, must be positive on every training case.
     positive_centre: bool = False
     #: The scale that gives a standard deviation of one. It only places the start and the prior.
     scale_per_deviation: float = 1.0

@@ -15,6 +15,11 @@ CENTRE_FLOOR = 1e-4
 #: No component of a mixture is narrower than this share of the residual deviation. It could
 #: otherwise close in on a few cases, where the likelihood has no bound.
 MIXTURE_FLOOR = 0.2
+#: A window with fewer uncensored cases than this, and mostly censored ones, cannot be fitted.
+LEAST_UNCENSORED = 5.0
+#: Such a window gets the raw ensemble. Its scale where the members agree is the larger of these
+#: shares of the residual deviation and of the typical amount.
+RAW_SCALE_SHARES = (0.25, 0.05)
 #: A variance below this share of the squared mean is the rounding of single-precision data.
 CONSTANT = 1e-14
 #: Where the density vanishes at zero, the log score takes an observation below this share of the
@@ -109,6 +114,7 @@ class Status(IntEnum):
 
     FITTED = 0
     FITTED_ON_BOTH_REGIMES = 1
+    #: The given prior, for want of cases; or the raw ensemble, for want of uncensored cases.
     PRIOR_ONLY = 2
     #: Valid, and the best that was found.
     NOT_CONVERGED = 3
@@ -165,3 +171,7 @@ class Settings(NamedTuple):
     strength: NDArray
     least_deviation: NDArray
     shape_bounds: tuple[float, float]
+    shape_start: float
+    #: Where the family is censored, rounded as the observations are.
+    limits: tuple[float, float]
+    typical: float

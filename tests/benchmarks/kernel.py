@@ -150,8 +150,8 @@ print(time.process_time() - began)
 ASSEMBLY = """
 from gridemos.core.solver.routines import lane_routines
 from gridemos.core.registry import FAMILIES
-from gridemos.core.solver.terms.lookup import TERMS
-print(lane_routines(FAMILIES["tn"], "crps", TERMS["tn"]["crps"], True)._library.get_asm_str())
+from gridemos.core.solver.terms.gaussian import TN
+print(lane_routines(FAMILIES["tn"], "crps", TN["crps"], True)._library.get_asm_str())
 """
 
 

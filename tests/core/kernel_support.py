@@ -11,9 +11,8 @@ from gridemos.core.simd import lanes
 from gridemos.core.simd.lanes import WIDTH
 
 DAY = 86_400 * 10**9
-MODELS = [
-    (name, score) for name in ("tn", "ln", "gev", "normal", "tgev") for score in ("crps", "log")
-]
+SCORES = "crps", "log"
+MODELS = [(name, score) for name in ("tn", "ln", "gev", "normal", "tgev") for score in SCORES]
 
 
 def on_lanes(function, *arrays, dtype=np.float64):
@@ -32,7 +31,9 @@ def on_lanes(function, *arrays, dtype=np.float64):
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = binding.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+    features = binding.get_host_cpu_features().flatten()
+    target = binding.Target.from_default_triple()
+    machine = target.create_target_machine(features=features, opt=0, jit=True)
     with binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine) as engine:
         engine.finalize_object()
         run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2)(engine.get_function_address("run"))

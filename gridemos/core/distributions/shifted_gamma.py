@@ -145,7 +145,8 @@ DISTRIBUTION = Distribution(
 LINKS = Links(
     to_parameters,
     spread_statistic="mean",
-    shape=Shape("shift", "shift", bounds=(0.0, np.inf), start=0.1, has_units=True),
+    # At a shift of zero the score has no derivative, and far up the gamma is a normal anyway.
+    shape=Shape("shift", "shift", bounds=(1e-3, 5.0), start=0.1, has_units=True),
     positive_centre=True,
 )
 FAMILY = Family(

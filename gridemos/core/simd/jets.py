@@ -1,17 +1,21 @@
-"""Values that carry their first and second derivatives in the centre, spread and shape links.
+"""Values that carry their first and second derivatives in the links.
 
 The chain rule is applied while compiling, so a derivative that is known to be zero costs nothing.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, chebyshev, polynomial
 
 from gridemos.core.simd import lanes, special
 from gridemos.core.simd.lanes import Lanes, Number, by_precision
 
-CENTRE, SPREAD, SHAPE = LINKS = range(3)
+#: In the order of their coefficients. Only a mixture has the second centre and spread.
+CENTRE, SPREAD, SECOND_CENTRE, SECOND_SPREAD, SHAPE = LINKS = range(5)
 _PAIRS = [(i, j) for i in LINKS for j in range(i + 1)]
 
 
@@ -87,13 +91,46 @@ def chain(
     return Jet(value, tuple(gradient), tuple(hessian))
 
 
-def _unary(x: Jet, value: Number, first: Number, second: Number) -> Jet:
+def unary(x: Jet, value: Number, first: Number, second: Number) -> Jet:
+    """f(x), from the value and the first two derivatives of f."""
     return chain((x,), value, (first,), (second,))
 
 
 def where(condition: Lanes, yes: Any, no: Any) -> Jet:
     pairs = zip(_jet(yes).parts, _jet(no).parts, strict=True)
     return Jet.from_parts([lanes.where(condition, a, b) for a, b in pairs])
+
+
+def only_where(condition: Lanes, term: Callable[[], Jet]) -> Jet:
+    """A term that is zero outside the condition, and is skipped if no lane needs it."""
+    needed = lanes.any_lane(condition)
+    return Jet.from_parts(lanes.computed_if(needed, lambda: where(condition, term(), 0.0).parts))
+
+
+def integral(integrand: Callable[[Lanes], Jet], counts: tuple[int, int]) -> Jet:
+    """Over (0, 1), by a Gauss-Legendre rule with so many nodes in single and double precision."""
+    nodes, weights = np.polynomial.legendre.leggauss(count := by_precision(*counts))
+    table = lanes.Rows.local(2 * count)
+    for index, value in enumerate([*(nodes + 1) / 2, *weights / 2]):
+        table[index] = float(value)
+    totals = [lanes.Cell(0.0) for _ in Jet(0.0).parts]
+    for node in lanes.span(0, lanes.at_run_time(count)):
+        parts = (integrand(table[node]) * table[node + count]).parts
+        for total, part in zip(totals, parts, strict=True):
+            total += part
+    return Jet.from_parts([total + 0.0 for total in totals])
+
+
+def interpolated(
+    function: Callable[[Any], Any], x: Jet, domain: tuple[float, float], degrees: tuple[int, int]
+) -> Jet:
+    """A smooth NumPy function within its domain, by the polynomial through Chebyshev points."""
+    fitted = Chebyshev.interpolate(function, by_precision(*degrees), domain)
+    offset, rate = map(float, fitted.mapparms())
+    powers, at = chebyshev.cheb2poly(fitted.coef), x.value * rate + offset
+    return unary(
+        x, *(special.horner(at, polynomial.polyder(powers, n, rate).tolist()) for n in range(3))
+    )
 
 
 def infinite_unless(condition: Lanes, x: Jet) -> Jet:
@@ -105,34 +142,40 @@ def barrier(x: Jet, edge: float, stiffness: float) -> Jet:
     """A steep rise below the edge, along which a search can slide where a wall would stop it."""
     depth = lanes.maximum(edge - x.value, 0.0)
     bend = lanes.where(depth > 0.0, stiffness, 0.0)
-    return _unary(x, 0.5 * bend * depth * depth, -bend * depth, bend)
+    return unary(x, 0.5 * bend * depth * depth, -bend * depth, bend)
 
 
 def reciprocal(x: Jet) -> Jet:
     inverse = 1.0 / x.value
     square = inverse * inverse
-    return _unary(x, inverse, -square, 2.0 * square * inverse)
+    return unary(x, inverse, -square, 2.0 * square * inverse)
 
 
 def sqrt(x: Jet) -> Jet:
     root = lanes.sqrt(x.value)
     inverse = 1.0 / root
-    return _unary(x, root, 0.5 * inverse, -0.25 * inverse * inverse * inverse)
+    return unary(x, root, 0.5 * inverse, -0.25 * inverse * inverse * inverse)
 
 
 def exp(x: Jet) -> Jet:
     value = special.exp(x.value)
-    return _unary(x, value, value, value)
+    return unary(x, value, value, value)
+
+
+def vanishing_exp(x: Jet) -> Jet:
+    """Zero where `special.exp` levels off, since large derivatives may multiply it."""
+    value = lanes.where(x.value > by_precision(-35.0, -290.0), special.exp(x.value), 0.0)
+    return unary(x, value, value, value)
 
 
 def log(x: Jet) -> Jet:
     inverse = 1.0 / x.value
-    return _unary(x, special.log(x.value), inverse, -inverse * inverse)
+    return unary(x, special.log(x.value), inverse, -inverse * inverse)
 
 
 def log1p(x: Jet) -> Jet:
     inverse = 1.0 / (x.value + 1.0)
-    return _unary(x, special.log1p(x.value), inverse, -inverse * inverse)
+    return unary(x, special.log1p(x.value), inverse, -inverse * inverse)
 
 
 def log1p_ratio(x: Jet) -> Jet:
@@ -149,7 +192,7 @@ def log1p_ratio(x: Jet) -> Jet:
     slope = -0.5 * (inverse * inverse + at * series)
     value = lanes.where(near, inverse - at * slope, special.log1p(at) * per_x)
     slope = lanes.where(near, slope, (inverse - value) * per_x)
-    return _unary(
+    return unary(
         x, value, slope, lanes.where(near, series, -(inverse * inverse + 2.0 * slope) * per_x)
     )
 
@@ -158,4 +201,4 @@ def log_normal_mass(x: Jet) -> Jet:
     """log Φ(x), however negative x is."""
     lift, mass, density = special.lifted_mass(x.value)
     hazard = density / mass
-    return _unary(x, special.log(mass) - 0.5 * lift, hazard, -hazard * (x.value + hazard))
+    return unary(x, special.log(mass) - 0.5 * lift, hazard, -hazard * (x.value + hazard))

@@ -285,7 +285,8 @@ class Index:
 
 def any_lane(condition: Lanes) -> Index:
     """Not zero if the condition holds in any lane."""
-    return Index(_now.builder.zext(_now.builder.bitcast(condition.raw, ir.IntType(WIDTH)), _INT))
+    bits = _now.builder.bitcast(condition.raw, ir.IntType(condition.raw.type.count))
+    return Index(_now.builder.zext(bits, _INT))
 
 
 @contextmanager
@@ -293,6 +294,23 @@ def branch(condition: Index) -> Iterator[None]:
     """Run the block only where the index is not zero."""
     with _now.builder.if_then(_now.builder.icmp_signed("!=", condition.raw, _INT(0))):
         yield
+
+
+def computed_if(condition: Index, function: Callable[[], Sequence[Number]]) -> list[Number]:
+    """The results of ``function`` if the index is not zero. Otherwise zeros, at no cost."""
+    builder = _now.builder
+    before = builder.block
+    with branch(condition):
+        results = [None if _is(result, 0) else _raw(result) for result in function()]
+        inside = builder.block
+
+    def merged(result: ir.Value) -> Lanes:
+        either = builder.phi(result.type)
+        either.add_incoming(result, inside)
+        either.add_incoming(_raw(0.0), before)
+        return Lanes(either)
+
+    return [0.0 if result is None else merged(result) for result in results]
 
 
 def span(first: Count, stop: Count, *, proceed: Callable[[], Index] | None = None) -> Iterator[Any]:

@@ -48,7 +48,7 @@ _SAMPLED, _COARSE, _FINE = range(3)
 _USED, _CASES, _GIVEN, _FEW, _OBJECTIVE, _SCORE, _CONVERGED, _DOUBTFUL = map(
     SCALARS.index, ("used", "cases", "given", "few", "objective", "score", "converged", "doubtful")
 )
-_BEST, _VALUE = map(SCALARS.index, ("best", "value"))
+_BEST, _VALUE, _RAW = map(SCALARS.index, ("best", "value", "raw"))
 _PRIOR, _COEFFICIENTS = map(VECTORS.index, ("prior", "coefficients"))
 
 
@@ -230,7 +230,9 @@ def _record(job: Job, scratch: Scratch, fits: Fits, lane: int, stage: int) -> No
     elif scratch.objectives[place] == math.inf:
         _give_up(job, fits, window, pool, Status.FAILED)
 
-    if stage < _PERSIST and improved and not converged and not entry[LARGE]:
+    if improved and memory[_RAW, lane] > 0.0:
+        fits.status[window, pool], entry[STAGE] = Status.PRIOR_ONLY.value, _DONE
+    elif stage < _PERSIST and improved and not converged and not entry[LARGE]:
         entry[STAGE] = stage + 1
     elif stage < _MIRROR and improved and memory[_DOUBTFUL, lane] > 0.0:
         entry[STAGE] = _MIRROR

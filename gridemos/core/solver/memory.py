@@ -58,11 +58,16 @@ SCALARS = (
     "best",
     "shape_lower",
     "shape_upper",
+    "shape_start",
+    "lower_limit",
+    "upper_limit",
+    "typical",
     # for the driver
     "objective",
     "score",
     "converged",
     "doubtful",
+    "raw",
     # about the window
     "total",
     "anchor_key",
@@ -72,6 +77,7 @@ SCALARS = (
     "level",
     "deviation",
     "coarse_helps",
+    "uncensored_share",
     # about the search
     "active",
     "value",
@@ -111,6 +117,8 @@ VECTORS = (
     "pivots",
     "links",
 )
+#: The vectors that a mixture's components share. The others have a part for each component.
+SHARED = ("origin", "least_deviation", "grouped", "anchor", "shift", "gain")
 #: Square, of which the lower triangle is used. Sums have a vector and a scalar in front.
 MATRICES = ("sums", "partial_sums", "hessian", "factor")
 
@@ -180,6 +188,10 @@ def allocate(job: Job, settings: Settings, routines: int) -> Scratch:
         "least_deviation": settings.least_deviation,
         "shape_lower": settings.shape_bounds[0],
         "shape_upper": settings.shape_bounds[1],
+        "shape_start": settings.shape_start,
+        "lower_limit": settings.limits[0],
+        "upper_limit": settings.limits[1],
+        "typical": settings.typical,
     }.items():
         memory.T[:, rows_of[name]] = value
 

@@ -4,7 +4,7 @@ A search runs twice: in single precision, which is several times as fast, and th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from gridemos.core.problem import FEW_CASES
 from gridemos.core.simd import special
@@ -87,7 +87,9 @@ def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
     found = is_finite(coarse.value)
     work.value, work.converged = coarse.value, coarse.converged
     # Among many calms the whole spread can be as small as the tolerance, and must not be lost.
-    close = ON_BOUND[0] * minimum(1e3 * scaling.mean_spread(model, work, coarse.point), 1.0)
+    close = ON_BOUND[0]
+    if not model.links.log_spread:
+        close *= minimum(1e3 * scaling.mean_spread(model, work, coarse.point), 1.0)
     for j in model.coefficients():
         for own, other in ((work.point, coarse.point), (work.trial, coarse.trial)):
             value = where(other[j] < work.lower[j] + close, work.lower[j], other[j])
@@ -106,9 +108,7 @@ def step(model: Model, work: Workspace) -> Index:
     quadratic = Quadratic(0, model.size, model.size, work)
     decrement = quadratic.descend(active & sound, work.damping + by_precision(*_LEAST_DAMPING))
     length = _length(model, lambda j: work.step[j])
-    fall = -scaling.mean_spread(model, work, work.step)
-    allowed = _STEEPEST_FALL * scaling.mean_spread(model, work, work.point)
-    share = minimum(where(fall > allowed, allowed / fall, 1.0), work.radius / length)
+    share = minimum(_allowed_share(model, work), work.radius / length)
     linear, square = quadratic.change()
     predicted = -share * (linear + share * square)
 
@@ -133,6 +133,16 @@ def step(model: Model, work: Workspace) -> Index:
     active = active & (sound & ~ends | returns)
     work.active = flag(active)
     return any_lane(active)
+
+
+def _allowed_share(model: Model, work: Workspace) -> Lanes:
+    """The share of the step that lowers no spread by more than it may."""
+    share = Cell(1.0)
+    for own in () if model.links.log_spread else work.components(model):
+        fall = -scaling.mean_spread(model, own, own.step)
+        allowed = _STEEPEST_FALL * scaling.mean_spread(model, own, own.point)
+        share.set(where(fall * share > allowed, allowed / fall, share))
+    return share
 
 
 def _length(model: Model, change: Callable[[Count], Lanes]) -> Lanes:
@@ -171,28 +181,43 @@ def _judge(model: Model, work: Workspace, active: Lanes) -> Lanes:
     return is_finite(work.value)
 
 
-def _penalty(model: Model, work: Workspace, point: Rows) -> tuple[Lanes, Lanes]:
-    """The penalty, and how far the centre of the mean case lies from the prior's."""
-    away = scaling.mean_centre(model, work, point) - scaling.mean_centre(model, work, work.target)
-    twice = Cell(work.stiffness[0] * away * away)
-    for j in span(1, model.size):
+def _away(model: Model, work: Workspace, point: Rows) -> Lanes:
+    """How far the centre of the mean case lies from the prior's."""
+    return scaling.mean_centre(model, work, point) - scaling.mean_centre(model, work, work.target)
+
+
+def _penalised_alone(model: Model) -> Iterator[Count]:
+    """The coefficients whose penalty involves no other: all but the centres' intercepts."""
+    if model.mixture:
+        yield from span(1, model.columns)
+    yield from span(model.columns + 1 if model.mixture else 1, model.size)
+
+
+def _penalty(model: Model, work: Workspace, section: str) -> Lanes:
+    """The penalty of the point in this section."""
+    twice, point = Cell(0.0), getattr(work, section)
+    for own in work.components(model):
+        away = _away(model, own, getattr(own, section))
+        twice += own.stiffness[0] * away * away
+    for j in _penalised_alone(model):
         twice += work.stiffness[j] * (point[j] - work.target[j]) * (point[j] - work.target[j])
-    return 0.5 * twice, away
+    return 0.5 * twice
 
 
 def _add_penalty(model: Model, work: Workspace) -> None:
-    size, sums, stiffness = model.size, work.sums, work.stiffness[0]
-    penalty, away = _penalty(model, work, work.trial)
-    sums[0] += penalty
-    sums[1] += stiffness * away
-    sums[matrix_at(size, 0, 0)] += stiffness
-    for i in model.centre_slopes():
-        lever = stiffness * work.offset[i]
-        sums[1 + i] += lever * away
-        sums[matrix_at(size, i, 0)] += lever
-        for j in span(1, i + 1):
-            sums[matrix_at(size, i, j)] += lever * work.offset[j]
-    for j in span(1, size):
+    size, sums = model.size, work.sums
+    sums[0] += _penalty(model, work, "trial")
+    for own, first in zip(work.components(model), (0, model.columns), strict=False):
+        stiffness, away = own.stiffness[0], _away(model, own, own.trial)
+        sums[1 + first] += stiffness * away
+        sums[matrix_at(size, first, first)] += stiffness
+        for i in model.centre_slopes():
+            lever = stiffness * own.offset[i]
+            sums[1 + first + i] += lever * away
+            sums[matrix_at(size, first + i, first)] += lever
+            for j in span(1, i + 1):
+                sums[matrix_at(size, first + i, first + j)] += lever * own.offset[j]
+    for j in _penalised_alone(model):
         sums[1 + j] += work.stiffness[j] * (work.trial[j] - work.target[j])
         sums[matrix_at(size, j, j)] += work.stiffness[j]
 
@@ -204,8 +229,14 @@ def finish(model: Model, work: Workspace) -> None:
         work.point[j] = where(converged, work.trial[j], work.point[j])
     scaling.to_data_units(model, work)
     work.objective = work.value - where(converged, work.predicted, 0.0)
-    score = work.objective - work.barrier - _penalty(model, work, work.point)[0]
-    work.score = score * work.unit if model.is_crps else score + special.log(work.unit)
+    score = work.objective - work.barrier - _penalty(model, work, "point")
+    # The unit of the observations enters a density, but not a point mass.
+    with_density = work.uncensored_share if model.censored else 1.0
+    work.score = (
+        score * work.unit if model.is_crps else score + special.log(work.unit) * with_density
+    )
+    if model.links.log_spread or model.mixture:
+        return  # the start with the spread on the other side is for one linear spread link
     # A second minimum, with the spread on the other side, is not rare in the log score of a few
     # cases. In the CRPS it is, unless a few cases hold most of the ensemble's spread.
     doubtful = work.cases <= FEW_CASES

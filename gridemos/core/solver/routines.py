@@ -1,5 +1,6 @@
 """The lane routines of one family and score, compiled as one C function that the driver calls."""
 
+import re
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -27,18 +28,16 @@ def _routines(address: Any) -> int:
 def lane_routines(family: Family, score: str, training: Training, simple: bool) -> Any:
     """``simple`` asks for the faster code that takes one centre row and one spread row only."""
     links = family.links
-    # What the code takes from the links, whose source is not in the cache's digest.
-    traits = (
-        links.spread_power,
-        links.has_shape,
-        links.nonnegative_slopes,
-        links.positive_centre,
-        links.scale_per_deviation,
-        simple,
-    )
+    simple &= training.unrolls and not links.log_spread
+    # The source of the links is not in the cache's digest, so the name must tell them apart.
+    shape = links.shape and links.shape.has_units
+    traits = [
+        value for value in vars(links).values() if isinstance(value, int | float | str | tuple)
+    ]
+    traits += [shape, training.censors, simple]
     return compiled(
         _routines,
-        f"{family.name}_{score}_{zlib.crc32(repr(traits).encode()):08x}",
+        f"{re.sub('[^a-z0-9]', '', family.name)}_{score}_{zlib.crc32(repr(traits).encode()):08x}",
         lambda: types.int64(types.CPointer(_PACKED)),
         callback=True,
         names=lambda: {"_dispatch": _dispatcher(links, training, score, simple)},

@@ -1,12 +1,22 @@
 """From a window's moments to standardised coefficients: their units, bounds, prior and starts.
 
 The observations are in units of the window's own scale, each centre row has unit variance, and
-each spread row has unit mean. So the search is the same whatever the data's units.
+each spread row has unit mean (under the log link, mean zero and unit variance). So the search is
+the same whatever the data's units. `gridemos.core.standardisation` does the same in NumPy.
 """
 
 import math
 
-from gridemos.core.problem import CENTRE_FLOOR, CONSTANT, CURVATURE, SPREAD_FLOOR
+from gridemos.core.problem import (
+    CENTRE_FLOOR,
+    CONSTANT,
+    CURVATURE,
+    LEAST_UNCENSORED,
+    MIXTURE_FLOOR,
+    RAW_SCALE_SHARES,
+    SPREAD_FLOOR,
+)
+from gridemos.core.simd import special
 from gridemos.core.simd.lanes import (
     Cell,
     Index,
@@ -23,9 +33,9 @@ from gridemos.core.simd.lanes import (
     sqrt,
     where,
 )
-from gridemos.core.solver.memory import OBSERVED, Start
+from gridemos.core.solver.memory import OBSERVED, WEIGHT, Start
 from gridemos.core.solver.quadratic import Quadratic
-from gridemos.core.solver.sums import matrix_at
+from gridemos.core.solver.sums import barrier_at, matrix_at
 from gridemos.core.solver.workspace import Model, Workspace
 
 # Single precision has digits enough while the data lie within this many residual deviations of 0.
@@ -38,7 +48,23 @@ def _power(x: Lanes, model: Model) -> Lanes:
     return x * x if model.links.spread_power == 2 else x
 
 
-def _root(x: Lanes, model: Model) -> Lanes:
+def _link_of(scale: Lanes, model: Model) -> Lanes:
+    """The value of the spread link that gives this scale."""
+    return (
+        special.log(maximum(scale, SPREAD_FLOOR))
+        if model.links.log_spread
+        else _power(scale, model)
+    )
+
+
+def _least_link(model: Model) -> float:
+    links = model.links
+    return math.log(SPREAD_FLOOR) / links.spread_power if links.log_spread else SPREAD_FLOOR
+
+
+def _scale_of(x: Lanes, model: Model) -> Lanes:
+    if model.links.log_spread:
+        return special.exp(x)
     return sqrt(x) if model.links.spread_power == 2 else x
 
 
@@ -47,10 +73,10 @@ def scale(model: Model, work: Workspace) -> None:
     work.total = work.sums[0]
     per_total = 1.0 / work.total
     mean = work.goal
-    for column in span(OBSERVED, model.shape):
+    for column in span(OBSERVED, model.columns):
         work.sums[1 + column] *= per_total
         mean[column] = work.origin[column] + work.sums[1 + column]
-    for row in span(0, model.spread_intercept):
+    for row in span(0, model.measured):
         for column in span(0, row + 1):
             at = matrix_at(model.size, row, column)
             work.sums[at] = work.sums[at] * per_total - work.sums[2 + row] * work.sums[2 + column]
@@ -60,6 +86,8 @@ def scale(model: Model, work: Workspace) -> None:
     observed_mean = (observed - work.shift[OBSERVED]) * work.gain[OBSERVED]
     work.level = where(observed > 0.0, observed * work.gain[OBSERVED], 1.0)
     _least_squares(model, work, observed_mean)
+    if model.mixture:
+        _repeat_component(model, work)
     work.coarse_helps = flag(abs(observed_mean) + 1.0 < _COARSE_REACH * work.deviation)
     with_prior = penalised(model, work)
     with branch(with_prior):
@@ -69,6 +97,69 @@ def scale(model: Model, work: Workspace) -> None:
     with branch(with_prior.equals(0)), branch(any_lane(constant)):
         for j in model.coefficients():
             _hold(work, j, constant, clip(work.first_guess[j], work.lower[j], work.upper[j]))
+    if model.censored:
+        work.uncensored_share = work.sums[1 + WEIGHT] * per_total
+        uncensored = work.sums[barrier_at(model.size)]
+        raw = (
+            (uncensored < LEAST_UNCENSORED) & (2.0 * uncensored < work.cases) & (work.given <= 0.0)
+        )
+        work.raw = flag(raw)
+        with branch(any_lane(raw)):
+            _hold_at_raw_ensemble(model, work, raw, observed, uncensored)
+
+
+def _repeat_component(model: Model, work: Workspace) -> None:
+    """A mixture's second component starts as the first, with the same bounds."""
+    floor = _link_of(MIXTURE_FLOOR * work.deviation, model)
+    work.lower[model.spread_intercept] = maximum(floor, _least_link(model))
+    for j in span(0, model.columns):
+        for section in (work.units, work.offset, work.lower, work.upper, work.first_guess):
+            section[j + model.columns] = section[j]
+
+
+def _hold_at_raw_ensemble(
+    model: Model, work: Workspace, raw: Lanes, observed: Lanes, uncensored: Lanes
+) -> None:
+    """See `Standardisation.raw_ensemble`. ``observed`` is the mean, in the data's units."""
+    links, first = model.links, model.spread_intercept
+    data, point = work.goal, work.step
+    of_deviation, of_typical = RAW_SCALE_SHARES
+    least = maximum(of_deviation * work.deviation * work.unit, of_typical * work.typical)
+    for j in span(0, model.columns):
+        data[j] = work.grouped[j]
+    if links.log_spread:
+        data[first], data[first + 1] = math.log(links.scale_per_deviation), 1.0
+    else:
+        data[first] = _power(least * links.scale_per_deviation, model)
+        lacks_unit = links.spread_statistic == "mean" and links.spread_power == 2
+        slope = links.scale_per_deviation**links.spread_power
+        data[first + 1] = work.typical * slope if lacks_unit else slope
+    if links.positive_centre:
+        data[0] = of_deviation * least
+    _standardised(model, work, data, point)
+
+    link = mean_spread(model, work, point)
+    if links.log_spread:
+        link += where(work.upper[first + 1] > work.lower[first + 1], point[first + 1], 0.0)
+    width = _scale_of(link, model) / links.scale_per_deviation
+    side = 2.0 * (observed - work.lower_limit) / (work.upper_limit - work.lower_limit) - 1.0
+    side = where(is_finite(work.lower_limit), side, 1.0)
+    bias = (observed - work.shift[OBSERVED]) / work.unit - mean_centre(model, work, point)
+    move = where(bias * side > 0.0, bias, 0.0) + 2.0 * width * side * (
+        1.0 - uncensored / LEAST_UNCENSORED
+    )
+    if links.shape and links.shape.has_units:
+        point[0], point[model.shape] = maximum(point[0], CENTRE_FLOOR), -move
+    else:
+        point[0] += move
+        if links.shape:
+            point[model.shape] = clip(
+                work.first_guess[model.shape], work.shape_lower, work.shape_upper
+            )
+    for j in model.coefficients():
+        _hold(work, j, raw, point[j])
+        work.stiffness[j] = where(raw, 0.0, work.stiffness[j])
+    work.coarse_helps = where(raw, 0.0, work.coarse_helps)
 
 
 def penalised(model: Model, work: Workspace) -> Index:
@@ -90,11 +181,12 @@ def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
     spread, raw_error = Cell(work.prior[model.spread_intercept]), Cell(0.0)
     for j in model.spread_slopes():
         spread += work.prior[j] * mean[j]
-    prior_scale = where((work.given > 0.0) & (spread > 0.0), _root(spread, model), 0.0)
+    prior_scale = _scale_of(spread, model)
+    prior_scale = where((work.given > 0.0) & (prior_scale > 0.0), prior_scale, 0.0)
     for j in model.centre_slopes():
         raw_error += work.grouped[j] * (abs(mean[j + 1] - mean[OBSERVED]) + sqrt(variance(j)))
     unit = maximum(sqrt(variance(0)), prior_scale)
-    for fallback in (raw_error, abs(mean[OBSERVED]), 1.0):
+    for fallback in (raw_error, abs(mean[OBSERVED]), work.typical):
         unit = where(unit > 0.0, unit, fallback)
 
     work.unit = work.units[0] = unit
@@ -120,16 +212,25 @@ def _choose_units(model: Model, work: Workspace, mean: Rows) -> None:
             work.lower[j] = where(grouped, 0.0, -math.inf)
         _hold(work, j, ~(own > 0.0), 0.0)
 
-    spread_unit = work.units[model.spread_intercept] = _power(unit, model)
-    work.lower[model.spread_intercept] = SPREAD_FLOOR
-    for j in model.spread_slopes():
-        present = mean[j] > 0.0
-        work.shift[j], work.gain[j] = 0.0, 1.0 / where(present, mean[j], spread_unit)
-        work.units[j], work.lower[j] = spread_unit * work.gain[j], 0.0
-        work.offset[j] = flag(present)
-        _hold(work, j, ~present, 0.0)
-    if model.links.has_shape:
-        work.units[model.shape] = 1.0
+    work.lower[model.spread_intercept] = _least_link(model)
+    if model.links.log_spread:
+        work.units[model.spread_intercept] = 1.0
+        work.lower[model.spread_intercept + 1] = 0.0
+        for j in model.spread_slopes():
+            own = sqrt(variance(j - 1))
+            work.units[j] = work.gain[j] = 1.0 / where(own > 0.0, own, 1.0)
+            work.shift[j], work.offset[j] = mean[j], 0.0
+            _hold(work, j, ~(own > 0.0), 0.0)
+    else:
+        spread_unit = work.units[model.spread_intercept] = _power(unit, model)
+        for j in model.spread_slopes():
+            present = mean[j] > 0.0
+            work.shift[j], work.gain[j] = 0.0, 1.0 / where(present, mean[j], spread_unit)
+            work.units[j], work.lower[j] = spread_unit * work.gain[j], 0.0
+            work.offset[j] = flag(present)
+            _hold(work, j, ~present, 0.0)
+    if shape := model.links.shape:
+        work.units[model.shape] = unit if shape.has_units else 1.0
         work.lower[model.shape], work.upper[model.shape] = work.shape_lower, work.shape_upper
 
 
@@ -168,16 +269,28 @@ def _least_squares(model: Model, work: Workspace, observed_mean: Lanes) -> None:
     if model.links.positive_centre:
         intercept.set(maximum(intercept, 0.5 * minimum(work.deviation, observed_mean)))
     work.first_guess[0] = intercept
-    spread = _power(work.deviation * model.links.scale_per_deviation, model)
+    spread = _link_of(work.deviation * model.links.scale_per_deviation, model)
     _share_spread(model, work, work.first_guess, spread, 0.5)
     if model.links.has_shape:
-        work.first_guess[model.shape] = 0.0
+        work.first_guess[model.shape] = work.shape_start
 
 
 def _share_spread(
     model: Model, work: Workspace, point: Rows, spread: Lanes, on_slopes: Lanes | float
 ) -> None:
-    """Give the mean case this spread, with a share of it evenly on the slopes that count."""
+    """Give the mean case this spread, with a share of it evenly on the slopes that count.
+
+    Under the log link, the share is the slope on the ensemble's own spread.
+    """
+    if model.links.log_spread:
+        for j in model.spread_slopes():
+            point[j] = 0.0
+        own = model.spread_intercept + 1
+        point[own - 1], point[own] = (
+            spread,
+            where(work.upper[own] > 0.0, on_slopes / work.units[own], 0.0),
+        )
+        return
     count = Cell(0.0)
     for j in model.spread_slopes():
         count += work.offset[j]
@@ -210,30 +323,47 @@ def _apply_prior(model: Model, work: Workspace) -> None:
     deviation = work.deviation * sqrt(
         (work.cases + effective) / maximum(work.cases - effective, 1.0)
     )
+    per_case, *_ = [_set_target(model, own, deviation) for own in work.components(model)]
+    if model.links.has_shape:
+        at, in_shape = model.shape, CURVATURE["crps" if model.is_crps else "log"][2]
+        work.target[at] = where(
+            is_finite(work.prior[at]), work.prior[at] / work.units[at], work.shape_start
+        )
+        work.stiffness[at] = work.strength[at] * per_case * in_shape
+
+    for j in model.coefficients():
+        share = work.strength[j] / (work.strength[j] + work.total)
+        work.links[j] = share
+        guess, target = work.first_guess[j], work.target[j]
+        work.first_guess[j] = where(work.few > 0.0, target, guess + share * (target - guess))
+    # A quadratic penalty cannot stop a perfect fit's spread from vanishing, as real cases would.
+    for own in () if model.links.log_spread else work.components(model):
+        for j in model.spread_terms():
+            least = maximum(own.lower[j], _power(own.links[j], model) * own.target[j])
+            own.lower[j] = minimum(least, own.upper[j])
+
+
+def _set_target(model: Model, work: Workspace, deviation: Lanes) -> Lanes:
+    """The prior of one component. Gives the factor from a curvature to a stiffness."""
     default, target = work.goal, work.target
-    spread = _power(deviation * model.links.scale_per_deviation, model)
+    spread = _link_of(deviation * model.links.scale_per_deviation, model)
     _share_spread(model, work, default, spread, 0.5)
-    for j in model.spread_terms():
-        default[j] *= work.units[j]
+    _spread_in_data_units(model, work, default, default)
     for j in span(0, model.spread_intercept):
         default[j] = work.grouped[j]
-    if model.links.has_shape:
-        default[model.shape] = 0.0
-    for j in model.coefficients():
+    for j in span(0, model.columns):
         default[j] = where(is_finite(work.prior[j]), work.prior[j], default[j])
     _standardised(model, work, default, target)
 
-    spread = maximum(mean_spread(model, work, target), SPREAD_FLOOR)
-    width = _root(spread, model)
-    in_location, in_scale, in_shape = CURVATURE["crps" if model.is_crps else "log"]
+    spread = maximum(mean_spread(model, work, target), _least_link(model))
+    width = _scale_of(spread, model)
+    in_location, in_scale, _ = CURVATURE["crps" if model.is_crps else "log"]
     per_case = (width if model.is_crps else 1.0) / work.total
     for j in span(0, model.spread_intercept):
         work.stiffness[j] = work.strength[j] * per_case * in_location / (width * width)
     for j in model.spread_terms():
-        stretch = model.links.spread_power * spread
+        stretch = 1.0 if model.links.log_spread else model.links.spread_power * spread
         work.stiffness[j] = work.strength[j] * per_case * in_scale / (stretch * stretch)
-    if model.links.has_shape:
-        work.stiffness[model.shape] = work.strength[model.shape] * per_case * in_shape
 
     # A slope that the cases cannot determine stays at the prior's.
     few = work.few > 0.0
@@ -244,34 +374,55 @@ def _apply_prior(model: Model, work: Workspace) -> None:
                 work.lower[j] < work.upper[j], maximum(target[j], work.lower[j]), target[j]
             )
             _hold(work, j, undetermined, allowed)
-    for j in model.coefficients():
-        share = work.strength[j] / (work.strength[j] + work.total)
-        work.links[j] = share
-        guess = work.first_guess[j]
-        work.first_guess[j] = where(few, target[j], guess + share * (target[j] - guess))
-    # A quadratic penalty cannot stop a perfect fit's spread from vanishing, as real cases would.
-    for j in model.spread_terms():
-        least = maximum(work.lower[j], _power(work.links[j], model) * target[j])
-        work.lower[j] = minimum(least, work.upper[j])
+    return per_case
 
 
 def _standardised(model: Model, work: Workspace, coefficients: Rows, point: Rows) -> None:
+    """One component's coefficients, from the data's units."""
     intercept = Cell(coefficients[0] - work.shift[OBSERVED])
     for j in model.centre_slopes():
         intercept += coefficients[j] * work.shift[j + 1]
     point[0] = intercept / work.unit
-    for j in span(1, model.size):
+    for j in span(1, model.columns):
         point[j] = coefficients[j] / work.units[j]
+    if model.links.log_spread:
+        point[model.spread_intercept] += -special.log(work.unit)
+        for j in model.spread_slopes():
+            point[model.spread_intercept] += coefficients[j] * work.shift[j]
+
+
+def _spread_in_data_units(model: Model, work: Workspace, point: Rows, coefficients: Rows) -> None:
+    for j in model.spread_terms():
+        coefficients[j] = point[j] * work.units[j]
+    if model.links.log_spread:
+        coefficients[model.spread_intercept] += special.log(work.unit)
+        for j in model.spread_slopes():
+            coefficients[model.spread_intercept] += -coefficients[j] * work.shift[j]
 
 
 def to_data_units(model: Model, work: Workspace) -> None:
     """``work.point`` as ``work.coefficients``."""
-    for j in span(1, model.size):
-        work.coefficients[j] = work.point[j] * work.units[j]
-    intercept = Cell(work.point[0] * work.unit + work.shift[OBSERVED])
-    for j in model.centre_slopes():
-        intercept += -work.coefficients[j] * work.shift[j + 1]
-    work.coefficients[0] = intercept
+    for own in work.components(model):
+        intercept = Cell(own.point[0] * work.unit + work.shift[OBSERVED])
+        for j in model.centre_slopes():
+            own.coefficients[j] = own.point[j] * own.units[j]
+            intercept += -own.coefficients[j] * work.shift[j + 1]
+        own.coefficients[0] = intercept
+        _spread_in_data_units(model, own, own.point, own.coefficients)
+    if model.links.has_shape:
+        work.coefficients[model.shape] = work.point[model.shape] * work.units[model.shape]
+
+
+def _mirror(model: Model, work: Workspace) -> None:
+    """Put the spread in the slopes if the first search left it in the intercept, or the reverse."""
+    found = work.goal
+    _standardised(model, work, work.coefficients, found)
+    was_constant = 2.0 * found[model.spread_intercept] > mean_spread(model, work, found)
+    spread = mean_spread(model, work, work.point)
+    _share_spread(model, work, work.point, spread, where(was_constant, 0.98, 0.02))
+    work.pinned[model.spread_intercept] = flag(was_constant) * _PINNED_STEPS
+    for j in model.spread_slopes():
+        work.pinned[j] = flag(~was_constant) * _PINNED_STEPS
 
 
 def start(model: Model, work: Workspace, kind: Index) -> None:
@@ -280,29 +431,24 @@ def start(model: Model, work: Workspace, kind: Index) -> None:
     for j in model.coefficients():
         point[j] = work.first_guess[j]
     with branch(kind.equals(Start.RESUME)):
-        _standardised(model, work, work.coefficients, point)
-    with branch(kind.equals(Start.MIRROR)):
-        found = work.goal
-        _standardised(model, work, work.coefficients, found)
-        was_constant = 2.0 * found[model.spread_intercept] > mean_spread(model, work, found)
-        spread = mean_spread(model, work, point)
-        _share_spread(model, work, point, spread, where(was_constant, 0.98, 0.02))
-        work.pinned[model.spread_intercept] = flag(was_constant) * _PINNED_STEPS
-        for j in model.spread_slopes():
-            work.pinned[j] = flag(~was_constant) * _PINNED_STEPS
+        for own in work.components(model):
+            _standardised(model, own, own.coefficients, own.point)
+        if model.links.has_shape:
+            point[model.shape] = work.coefficients[model.shape] / work.units[model.shape]
+    if not (model.links.log_spread or model.mixture):
+        with branch(kind.equals(Start.MIRROR)):
+            _mirror(model, work)
     with branch(kind.equals(Start.FLAT)):
-        centre = mean_centre(model, work, point)
-        point[0] = maximum(centre, 0.5) if model.links.positive_centre else centre
-        for j in model.centre_slopes():
-            point[j] = 0.0
-        # A shape that is held away from zero bounds the support.
-        reach = 0.2 + (
-            4.0 * abs(clip(point[model.shape], work.shape_lower, work.shape_upper))
-            if model.links.has_shape
-            else 0.0
-        )
+        reach: Lanes | float = 0.2
+        if model.links.has_shape:  # one that is held away from zero bounds a GEV's support
+            reach += 4.0 * abs(clip(point[model.shape], work.shape_lower, work.shape_upper))
         width = maximum(reach * work.reach / work.unit, 1.0)
-        _share_spread(model, work, point, _power(width, model), 0.0)
+        for own in work.components(model):
+            centre = mean_centre(model, own, own.point)
+            own.point[0] = maximum(centre, 0.5) if model.links.positive_centre else centre
+            for j in model.centre_slopes():
+                own.point[j] = 0.0
+            _share_spread(model, own, own.point, _link_of(width, model), 0.0)
     for j in model.coefficients():
         point[j] = work.trial[j] = clip(point[j], work.lower[j], work.upper[j])
     work.converged = 0.0

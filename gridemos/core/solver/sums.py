@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from gridemos.core.problem import CENTRE_FLOOR
 from gridemos.core.simd import jets
-from gridemos.core.simd.jets import CENTRE, SHAPE, SPREAD, Jet
+from gridemos.core.simd.jets import CENTRE, SECOND_CENTRE, SHAPE, SPREAD, Jet
 from gridemos.core.simd.lanes import (
     DOUBLE,
     PAIRED,
@@ -17,7 +17,9 @@ from gridemos.core.simd.lanes import (
     Rows,
     across,
     branch,
+    convert,
     emitting,
+    flag,
     maximum,
     minimum,
     span,
@@ -72,9 +74,10 @@ def _add_up(
 def measure(model: Model, work: Workspace, tile: Tile) -> None:
     """Weighted sums about the first case: of 1, of each column, and of products of columns.
 
-    The products are those of the observation and the centre rows, in this order.
+    The products are those of the measured columns. For a censored family, the weight's column has
+    the weight of the uncensored cases, and the barriers' place has their number.
     """
-    size, columns, order = model.size, model.shape, model.spread_intercept
+    size, columns, order = model.size, model.columns, model.measured
     partial = _zeroed_sums(work, size, order)
     deviations = work.links.scratch(size)
     with branch(tile.continued.equals(0)):
@@ -90,6 +93,10 @@ def measure(model: Model, work: Workspace, tile: Tile) -> None:
             weighted = weight * deviations[OBSERVED + row]
             for column in span(0, row + 1):
                 partial[matrix_at(size, row, column)] += weighted * deviations[OBSERVED + column]
+        if model.censored:
+            inside = (case[OBSERVED] > work.lower_limit) & (case[OBSERVED] < work.upper_limit)
+            partial[1 + WEIGHT] += where(inside, weight, 0.0)
+            partial[barrier_at(size)] += flag(inside & (weight > 0.0))
         work.reach = maximum(work.reach, abs(deviations[OBSERVED]))
         if model.links.positive_centre:
             _track_anchor(model, work, deviations)
@@ -120,7 +127,7 @@ def standardise(model: Model, work: Workspace, tile: Tile) -> None:
 
     ``unevenness`` becomes the summed squared coefficients of variation of the spread rows.
     """
-    columns, per_total, unevenness = model.shape, 1.0 / work.total, Cell(0.0)
+    columns, per_total, unevenness = model.columns, 1.0 / work.total, Cell(0.0)
     for index in span(tile.first, tile.stop):
         fine, coarse = tile.fine.after(index * columns), tile.coarse.after(index * columns)
         weight = fine[WEIGHT]
@@ -137,32 +144,36 @@ def _cases(model: Model, tile: Tile, fine: bool) -> Iterator[Rows | PairedRows]:
     """A tile has an even number of rows."""
     if fine:
         for index in span(tile.first, tile.stop):
-            yield tile.fine.after(index * model.shape)
+            yield tile.fine.after(index * model.columns)
     else:
         for pair in span(tile.first // 2, tile.stop // 2):
-            first = tile.coarse.after(pair * 2 * model.shape)
-            yield PairedRows(first, first.after(model.shape))
+            first = tile.coarse.after(pair * 2 * model.columns)
+            yield PairedRows(first, first.after(model.columns))
 
 
 def _features(
     model: Model, case: Rows | PairedRows, link: int, stop: Count | None = None
 ) -> Iterator[tuple[Count, Number]]:
     """Each coefficient of a link, up to ``stop``, and what it multiplies."""
+    if link == SHAPE:
+        yield model.shape, 1.0
+        return
     first, end, column = {
         CENTRE: (0, model.spread_intercept, PREDICTORS - 1),
-        SPREAD: (model.spread_intercept, model.shape, 0),
-        SHAPE: (model.shape, None, 0),
-    }[link]
+        SPREAD: (model.spread_intercept, model.columns, 0),
+    }[link % SECOND_CENTRE]
+    if link >= SECOND_CENTRE:
+        first, end, column = first + model.columns, end + model.columns, model.columns * -1 + column
     yield first, 1.0
-    if link != SHAPE:
-        for j in span(first + 1, end if stop is None else stop):
-            yield j, case[j + column]
+    for j in span(first + 1, end if stop is None else stop):
+        yield j, case[j + column]
 
 
 def evaluate(model: Model, work: Workspace, tile: Tile, coarse: Workspace | None) -> None:
     """The mean score at the trial point, and its gradient and Hessian, of one of the searches."""
     size, fine, search = model.size, coarse is None, coarse or work
-    varying = jets.LINKS if model.links.has_shape else (CENTRE, SPREAD)
+    by_case = range(2 * len(model.links.components))
+    varying = [*by_case, *[SHAPE] * model.links.has_shape]
     with emitting(precision=DOUBLE if fine else PAIRED):
         partial = _zeroed_sums(work, size, size)
         point = work.links.scratch(size)
@@ -170,14 +181,24 @@ def evaluate(model: Model, work: Workspace, tile: Tile, coarse: Workspace | None
             point[j] = search.trial[j]
         shape = Jet.of_link(SHAPE, point[model.shape]) if model.links.has_shape else Jet(0.0)
         level, prepared = work.level, model.training.prepare(shape)
+        with emitting(precision=DOUBLE):
+            limits = [
+                (x - work.shift[OBSERVED]) * work.gain[OBSERVED]
+                for x in (work.lower_limit, work.upper_limit)
+            ]
+        lower, upper = (convert(limit, DOUBLE if fine else PAIRED) for limit in limits)
 
         for case in _cases(model, tile, fine):
-            centre, spread = (_link(model, case, point, link) for link in (CENTRE, SPREAD))
-            linked = Case(case[OBSERVED], centre, spread, shape, level, prepared)
+            values = [_link(model, case, point, link) for link in by_case]
+            centre, spread, *second = values
+            linked = Case(
+                case[OBSERVED], centre, spread, shape, level, prepared, lower, upper, tuple(second)
+            )
             barrier = model.training.barrier(linked)
             # With one centre row, the bound on the intercept keeps every case positive.
             if model.links.positive_centre and not isinstance(model.n_centre, int):
-                barrier += jets.barrier(centre, 0.9 * CENTRE_FLOOR, 1e3 / CENTRE_FLOOR)
+                for each in values[::2]:
+                    barrier += jets.barrier(each, 0.9 * CENTRE_FLOOR, 1e3 / CENTRE_FLOOR)
             terms = model.training.score(linked) + barrier
             terms = jets.infinite_unless(spread.value > 0.0, terms) * case[WEIGHT]
             partial[barrier_at(size)] += barrier.value * case[WEIGHT]
@@ -185,7 +206,7 @@ def evaluate(model: Model, work: Workspace, tile: Tile, coarse: Workspace | None
             for link in varying:
                 for i, x in _features(model, case, link):
                     partial[1 + i] += terms.gradient[link] * x
-                    for other in range(link + 1):
+                    for other in varying[: varying.index(link) + 1]:
                         weighted = terms.second(link, other) * x
                         for j, y in _features(model, case, other, i + 1 if other == link else None):
                             partial[matrix_at(size, i, j)] += weighted * y
@@ -197,4 +218,7 @@ def _link(model: Model, case: Rows | PairedRows, point: Rows, link: int) -> Jet:
     total = Cell(point[next(features)[0]])
     for j, x in features:
         total += point[j] * x
-    return Jet.of_link(link, total)
+    value = Jet.of_link(link, total)
+    if model.links.log_spread and link % SECOND_CENTRE == SPREAD:
+        return jets.exp(value * float(model.links.spread_power))
+    return value

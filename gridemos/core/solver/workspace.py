@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gridemos.core.links import Links
 from gridemos.core.simd.lanes import Count, Index, Number, Rows, span
-from gridemos.core.solver.memory import SCALARS, sections
+from gridemos.core.solver.memory import SCALARS, SHARED, VECTORS, sections
 from gridemos.core.solver.terms.training import Training
 
 
@@ -23,9 +23,27 @@ class Model(NamedTuple):
         return self.n_centre + 1
 
     @property
-    def shape(self) -> Count:
-        """The shape's place among the coefficients, which is also the number of columns."""
+    def columns(self) -> Count:
+        """The columns of a case, which is also the number of coefficients of one component."""
         return self.n_centre + self.n_spread + 2
+
+    @property
+    def measured(self) -> Count:
+        """How many columns, from the observation on, need their variances."""
+        return self.columns - 1 if self.links.log_spread else self.spread_intercept
+
+    @property
+    def mixture(self) -> bool:
+        return len(self.links.components) > 1
+
+    @property
+    def censored(self) -> bool:
+        return any(self.training.censors)
+
+    @property
+    def shape(self) -> Count:
+        """The shape's place among the coefficients."""
+        return self.columns * 2 if self.mixture else self.columns
 
     @property
     def size(self) -> Count:
@@ -40,10 +58,10 @@ class Model(NamedTuple):
 
     def spread_slopes(self) -> Iterator[Count]:
         """Slope j multiplies column j."""
-        return span(self.spread_intercept + 1, self.shape)
+        return span(self.spread_intercept + 1, self.columns)
 
     def spread_terms(self) -> Iterator[Count]:
-        return span(self.spread_intercept, self.shape)
+        return span(self.spread_intercept, self.columns)
 
 
 class Tile(NamedTuple):
@@ -64,6 +82,17 @@ class Workspace:
 
     def __init__(self, memory: Rows, size: Count) -> None:
         vars(self)["_rows"] = {name: memory.after(offset) for name, offset, _ in sections(size)}
+
+    def components(self, model: Model) -> Iterator["Workspace"]:
+        """For each component, a view in which its coefficients come first."""
+        yield self
+        if model.mixture:
+            second = object.__new__(Workspace)
+            own = (name for name in VECTORS if name not in SHARED)
+            vars(second)["_rows"] = self._rows | {
+                n: self._rows[n].after(model.columns) for n in own
+            }
+            yield second
 
     def __getattr__(self, name: str) -> Any:
         return self._rows[name][0] if name in SCALARS else self._rows[name]

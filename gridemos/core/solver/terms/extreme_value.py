@@ -1,10 +1,13 @@
-"""Training terms of the generalised extreme value distribution (GEV), whole and truncated.
+"""Training terms of the generalised extreme value (GEV) distribution: whole, truncated or censored.
 
 The standardised value z = (exp(ξ u) − 1) / ξ of a GEV has the standard Gumbel variate u, and
 F = exp(−t) with t = exp(−u). Written in u, no formula divides by ξ.
 """
 
 import math
+from functools import partial
+
+from scipy.special import gamma
 
 from gridemos.core.simd import jets, lanes, special
 from gridemos.core.simd.jets import SHAPE, Jet
@@ -167,6 +170,50 @@ def _tgev_log_score(case: Case) -> Jet:
     return jets.infinite_unless(mass.value > 1e-9, score)
 
 
+def _standard_mean(shape: Jet) -> Jet:
+    """(Γ(1 − ξ) − 1) / ξ for ξ from −1 to 1, with its pole at 1 taken out of the polynomial."""
+    # An odd degree has no node at zero.
+    smooth = jets.interpolated(lambda xi: (gamma(2 - xi) - 1 + xi) / xi, shape, (-1, 1), (11, 21))
+    return smooth / (1.0 - shape)
+
+
+def _censored_crps(case: Case) -> Jet:
+    """scale (z − l + 2 A₁(z) − A₂(l) − 2 A₁(u) + A₂(u)), where Aₙ = ∫ (1 − Fⁿ) upwards.
+
+    l and u are the standardised limits, of which the lower is finite.
+    """
+    areas, mean = case.prepared
+
+    def area(x: Lanes, power: int) -> Jet:
+        z = standardised(x, case) + mean
+        return areas.above(z, variate(z, case.shape)[0], power)
+
+    cut_off = jets.only_where(
+        lanes.is_finite(case.upper), lambda: 2.0 * area(case.upper, 1) - area(case.upper, 2)
+    )
+    score = case.spread * (2.0 * area(case.observed, 1) - area(case.lower, 2) - cut_off)
+    return jets.infinite_unless(case.shape.value < 1.0, score + (case.observed - case.lower))
+
+
+def _censored_log_score(case: Case) -> Jet:
+    """The mass on the lower limit is exp(−t), and that on the upper one 1 − exp(−t)."""
+    z = standardised(case.observed, case) + case.prepared
+    u, inside = variate(z, case.shape)
+    at_lower, at_upper = case.observed <= case.lower, case.observed >= case.upper
+    score = jets.where(at_lower, 0.0, jets.log(case.spread) + (case.shape + 1.0) * u) + jets.exp(-u)
+    score = jets.where(at_upper, 0.0, score) - jets.only_where(
+        at_upper, lambda: jets.log(exceedance(u))
+    )
+    possible = inside | at_lower & (z.value > 0.0) | at_upper & (z.value < 0.0)
+    return jets.infinite_unless(possible, score)
+
+
+_censored = partial(Training, shifts=True, censors=(True, True), unrolls=False)
+#: Its centre is the mean of the GEV, so the standardised value is offset by the standard mean.
+GEV0 = {
+    "crps": _censored(_censored_crps, prepare=lambda xi: (TailAreas(xi), _standard_mean(xi))),
+    "log": _censored(_censored_log_score, prepare=_standard_mean),
+}
 GEV = {
     "crps": Training(_gev_crps, shifts=True, prepare=_prepare_crps),
     "log": Training(_gev_log_score, shifts=True),

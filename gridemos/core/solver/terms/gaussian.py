@@ -1,4 +1,4 @@
-"""Training terms of the normal, the truncated normal (TN) and the log-normal (LN).
+"""Training terms of the normal, truncated normal (TN), log-normal (LN) and their mixture.
 
 The formulas and their sources are in ``distributions``. φ and Φ are the standard normal density
 and CDF, Q = 1 − Φ, and z = (observed − location) / scale.
@@ -6,7 +6,8 @@ and CDF, Q = 1 − Φ, and z = (observed − location) / scale.
 
 from gridemos.core.problem import CALM
 from gridemos.core.simd import jets, lanes, special
-from gridemos.core.simd.jets import Jet
+from gridemos.core.simd.jets import Jet, vanishing_exp
+from gridemos.core.simd.lanes import Lanes
 from gridemos.core.solver.terms.training import Case, Training
 
 
@@ -126,17 +127,72 @@ def _ln_crps(case: Case) -> Jet:
     return jets.infinite_unless(m > 0.0, score)
 
 
+def _on_log_scale(case: Case, log_x: Lanes) -> tuple[Jet, Jet]:
+    """The standardised log x, and the log score of its normal distribution."""
+    sdlog = _sdlog(case)
+    w = (-jets.log(case.centre) + log_x) / sdlog + 0.5 * sdlog
+    return w, jets.log(sdlog) + 0.5 * (w * w + special.LOG_2PI)
+
+
 def _ln_log_score(case: Case) -> Jet:
     """The density is zero at zero, so a calm scores the mean density below the calm limit."""
     limit = CALM * case.level
-    sdlog = _sdlog(case)
     log_x = special.log(lanes.maximum(case.observed, limit))
-    w = (-jets.log(case.centre) + log_x) / sdlog + 0.5 * sdlog
-    measured = jets.log(sdlog) + 0.5 * (w * w + special.LOG_2PI)
+    w, measured = _on_log_scale(case, log_x)
     score = jets.where(case.observed < limit, -jets.log_normal_mass(w), measured) + log_x
     return jets.infinite_unless(case.centre.value > 0.0, score)
 
 
+def _mixture_log_score(case: Case) -> Jet:
+    """−log(ω TN density + (1 − ω) LN density), where the weight ω is the shape."""
+    second = case._replace(centre=case.second[0], spread=case.second[1])
+    log_x = special.log(lanes.maximum(case.observed, 1e-30))
+    tn = _tn_log_score(case) - jets.log(case.shape)
+    ln = _on_log_scale(second, log_x)[1] + log_x - jets.log(1.0 - case.shape)
+    # The larger density is taken out of the sum, so that neither underflows.
+    gap = (ln - tn).value
+    score = jets.where(gap > 0.0, tn, ln) - jets.log1p(
+        vanishing_exp((tn - ln) * lanes.where(gap > 0.0, 1.0, -1.0))
+    )
+    return jets.infinite_unless(
+        second.centre.value > 0.0, jets.where(case.observed > 0.0, score, tn)
+    )
+
+
+def _mixture_crps(case: Case) -> Jet:
+    """ω CRPS(TN) + (1 − ω) CRPS(LN) − ω (1 − ω) ∫ (F − G)², for the two CDFs F and G.
+
+    That integral is what TN loses to LN in the mean CRPS over LN's own values. LN's mean is
+    m (2 Φ(σ / √2) − 1). TN's is found by quadrature in log x, on either side of TN's location,
+    where its score bends most.
+    """
+    second = case._replace(centre=case.second[0], spread=case.second[1])
+    sdlog = _sdlog(second)
+    sigma = sdlog.value
+    meanlog = special.log(second.centre.value) - 0.5 * sigma * sigma
+    reach = lanes.by_precision(5.0, 6.5)
+    bend = (special.log(lanes.maximum(case.centre.value, 1e-30)) - meanlog) / sigma
+    bend = lanes.clip(bend, -3.0, 3.0)
+
+    def integrand(node: Lanes) -> Jet:
+        total = Jet(0.0)
+        for width in (-reach - bend, sigma + reach - bend):
+            log_x = meanlog + sigma * (bend + width * node)
+            density = jets.exp(-_on_log_scale(second, log_x)[1]) * (abs(width) * sigma)
+            total += _tn_crps(case._replace(observed=special.exp(log_x))) * density
+        return total
+
+    own = second.centre * (2.0 * jets.exp(jets.log_normal_mass(sdlog * (1 / special.ROOT_2))) - 1.0)
+    distance = jets.integral(integrand, (14, 28)) - own
+    return case.shape * _tn_crps(case) + (1.0 - case.shape) * (
+        _ln_crps(second) - case.shape * distance
+    )
+
+
+MIXTURE = {
+    "crps": Training(_mixture_crps, unrolls=False),
+    "log": Training(_mixture_log_score, unrolls=False),
+}
 NORMAL = {
     "crps": Training(_normal_crps, shifts=True),
     "log": Training(_normal_log_score, shifts=True),

@@ -19,6 +19,11 @@ class Case(NamedTuple):
     level: Lanes
     #: What `Training.prepare` made of the shape.
     prepared: Any
+    #: Where the family is censored, or infinite. No observation lies beyond them.
+    lower: Lanes
+    upper: Lanes
+    #: The centre and spread of a mixture's second component.
+    second: tuple[Jet, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,3 +38,7 @@ class Training:
     barrier: Callable[[Case], Jet] = lambda case: Jet(0.0)
     #: Work that depends on the shape alone, done once for all cases.
     prepare: Callable[[Jet], Any] = lambda shape: None
+    #: Whether the score heeds a lower and an upper limit.
+    censors: tuple[bool, bool] = (False, False)
+    #: The score is so cheap that code made for one predictor in each link is worth compiling.
+    unrolls: bool = True
