@@ -77,22 +77,28 @@ def tuning(study: xr.Dataset) -> list[str]:
 def histograms(study: xr.Dataset) -> list[str]:
     """The raw ensemble's rank histogram and each model's PIT histogram."""
     models = study["forecast"].values[study["members"].values == 0].tolist()
-    panels = _panels(len(models) + 1, 3, 2.5)
-    for name, ax in zip([RAW, *models], panels, strict=True):
+    raw = _raw(study)
+    panels = _panels(len(raw) + len(models), 3, 2.5)
+    for name, ax in zip([*raw, *models], panels, strict=True):
         own = study.sel(forecast=name)
         by_rank = own["members"] == own.sizes["pit_bin"] - 1
         (plot.rank_histogram if by_rank else plot.pit_histogram)(own, ax=ax)
         ax.set_title(literal(name))
         if not ax.get_subplotspec().is_first_col():
             ax.set_ylabel("")
-    top = max(ax.get_ylim()[1] for ax in panels[1:])
-    for ax in panels[1:]:
+    top = max(ax.get_ylim()[1] for ax in panels[len(raw) :])
+    for ax in panels[len(raw) :]:
         ax.set_ylim(0, top)
     caption = (
         "Rank histogram of the raw ensemble and PIT histograms of the models. A calibrated "
         "forecast follows the dashed line. The ensemble has a scale of its own."
     )
-    return [_embedded(ax, caption)]
+    return [_embedded(ax, caption if raw else "PIT histograms. A calibrated forecast's is flat.")]
+
+
+def _raw(study: xr.Dataset) -> list[str]:
+    """The raw ensemble's name, unless only its mean and sd were given."""
+    return [RAW] * (RAW in study["forecast"].values)
 
 
 def high_values(study: xr.Dataset) -> list[str]:
@@ -103,7 +109,7 @@ def high_values(study: xr.Dataset) -> list[str]:
     plot.skill_by_threshold(models if models.sizes["forecast"] > 1 else study, ax=panels[0])
     caption = "Skill above a range of thresholds. Above zero is better than the reference."
     if reliability:
-        shown = study.sel(forecast=[*models["forecast"].values, RAW])
+        shown = study.sel(forecast=[*models["forecast"].values, *_raw(study)])
         plot.reliability_diagram(shown, ax=panels[1])
         caption += (
             " Right: reliability. On the diagonal, probabilities mean what they say; bins with "
@@ -121,6 +127,8 @@ def by_lead(study: xr.Dataset) -> list[str]:
 
 def by_location(study: xr.Dataset) -> list[str]:
     """Maps of the recommended model's CRPS and of its gain on the raw ensemble."""
+    if not _raw(study):
+        return []
     winner = study.attrs["recommended"]
     crps, raw = (study["crps_by_location"].sel(forecast=name, drop=True) for name in (winner, RAW))
     if crps.size < _LEAST_MAPPED_LOCATIONS or len(split_space(crps, crps.dims)[1]) > 2:

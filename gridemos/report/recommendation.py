@@ -99,7 +99,7 @@ def _verdicts(study: xr.Dataset, winner: str) -> tuple[list[str], list[str]]:
         + (f", {_list(gains)}." if gains else ".")
     ]
     cautions = []
-    if crps[winner] > crps[RAW]:
+    if crps[winner] > crps.get(RAW, np.inf):
         cautions.append(
             "Calibration did not improve on the raw ensemble here. Try a longer archive, or other "
             "pooling, before you use it."

@@ -55,7 +55,8 @@ class Archive:
                 ".",
             )
         self.run: str = self.axes.run
-        usual = specify(forecast, model=suitable_models(forecast)[0])
+        model, needed = next(iter(suitable_models(description).items()))
+        usual = specify(forecast, model=model, **needed)
         observed = description.labelled(training_set(observations, description, usual)[0])
         # Blocks split locations and leads before runs, since every fit needs many runs.
         dims = sorted(observed.dims, key=lambda dim: dim == self.run)

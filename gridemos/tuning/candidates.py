@@ -1,5 +1,6 @@
 """The settings that ``tune`` tries."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -8,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.cube.cf.metadata import can_be_negative, quantity_of
-from gridemos.cube.cf.units import is_speed
+from gridemos.cube.cf.quantities import Kind
+from gridemos.cube.description import Description
 from gridemos.errors import Either, InputError, Message, Option
 from gridemos.model.specification import FitOptions, Specification, specify
 from gridemos.verification.summaries.percentiles import percentiles
@@ -26,6 +27,8 @@ _WINDOWS = {
     45: (15, 20, 30, 45, 60),
     0: (15, 20, 25, 30),
 }
+#: Dry days say little about amounts, so rain needs longer windows.
+_AMOUNT_WINDOWS = _WINDOWS | {365: (60, 120, 365, 730), 120: (30, 60, 120, 240)}
 
 
 @dataclass(frozen=True)
@@ -43,21 +46,34 @@ def is_switching(model: str) -> bool:
 
 
 def model_label(model: str) -> str:
-    """A model's name as the paper writes it."""
-    return "-".join(part.upper() if len(part) < 5 else part.title() for part in model.split("-"))
+    """A model's name as the papers write it."""
+    return re.sub(
+        r"\w{2,}", lambda name: name[0].upper() if len(name[0]) < 5 else name[0].title(), model
+    )
 
 
-def suitable_models(forecast: xr.DataArray) -> tuple[str, ...]:
-    """The paper's five models for a speed, and otherwise the normal model."""
-    units = quantity_of(forecast).units
-    if not can_be_negative(forecast) and (units is None or is_speed(units)):
-        return PAPER_MODELS
-    return ("normal",)
+def suitable_models(description: Description) -> dict[str, dict[str, Any]]:
+    """The models that suit a kind of quantity, the usual one first, with the options they need.
+
+    A mean and an sd give no median to switch on, no share of dry members and no roots.
+    """
+    quantity, moments = description.quantity, description.of_moments
+    censored = {"limits": quantity.limits}
+    if quantity.kind is Kind.SPEED:
+        return {model: {} for model in PAPER_MODELS if not (moments and is_switching(model))}
+    if quantity.kind is Kind.AMOUNT and moments:
+        return {"csg0": {}, "logistic": censored}
+    if quantity.kind is Kind.AMOUNT:
+        return {"gev0": {}, "csg0": {}, "logistic": censored | {"power": 0.5}}
+    if quantity.kind is Kind.FRACTION:
+        return {"logistic": censored, "normal": censored}
+    return {"normal": {}}
 
 
-def default_windows(days: int) -> list[int]:
+def default_windows(days: int, kind: Kind) -> list[int]:
     """A few window lengths, of which only the last may outlast an archive of ``days``."""
-    windows = next(each for least, each in _WINDOWS.items() if days >= least)
+    choices = _AMOUNT_WINDOWS if kind is Kind.AMOUNT else _WINDOWS
+    windows = next(each for least, each in choices.items() if days >= least)
     return list(windows[: np.searchsorted(windows, days) + 1])
 
 
@@ -116,9 +132,15 @@ def checked_search(
 
 
 def list_candidates(
-    forecast: xr.DataArray, tried: Mapping[str, Sequence[Any]], fixed: Mapping[str, Any]
+    forecast: xr.DataArray,
+    tried: Mapping[str, Sequence[Any]],
+    fixed: Mapping[str, Any],
+    needed: Mapping[str, Mapping[str, Any]],
 ) -> list[Candidate]:
-    """Every combination of the values ``tried``. Only switching models vary the threshold."""
+    """Every combination of the values ``tried``. Only switching models vary the threshold.
+
+    ``needed`` holds each model's own options, which yield to those tried or fixed.
+    """
     candidates = []
     for number, model in enumerate(tried["model"]):
         names = [name for name in tried if name != "model"]
@@ -127,6 +149,7 @@ def list_candidates(
         for numbers in product(*(range(len(tried[name])) for name in names)):
             position = {"model": number, **dict(zip(names, numbers, strict=True))}
             options = {name: tried[name][at] for name, at in position.items()} | dict(fixed)
+            options |= {k: v for k, v in needed.get(model, {}).items() if k not in options}
             if not is_switching(model) and any(map(is_switching, tried["model"])):
                 options.pop("regime_training", None)
             candidates.append(Candidate(options, position, specify(forecast, **options)))

@@ -60,7 +60,9 @@ def study(
     forecast, observations
         An archive of the raw ensemble, and what was observed.
     models
-        By default the paper's five for a wind speed, and the normal model otherwise.
+        By default those that suit the quantity: the paper's five for a wind speed; ``gev0``,
+        ``csg0`` and a censored logistic of square roots for rain; the censored logistic and
+        normal for cloud and humidity; and the normal otherwise.
     windows, thresholds, search, weights, progress, **options
         As in ``tune``. ``thresholds`` are those at which a model switches family.
     selection, verification
@@ -95,7 +97,8 @@ def study(
     delay = max(parse_duration(each, option="obs_delay") for each in delays)
     selected, verified = _periods(archive, selection, verification, delay)
     lists = {"model": models, "window": windows, "threshold": thresholds}
-    tried, candidates = plan(archive, selected, lists, suitable_models(forecast), search, options)
+    suitable = list(suitable_models(archive.description))
+    tried, candidates = plan(archive, selected, lists, suitable, search, options)
     if every is None:
         every = _default_every(archive, selected, candidates)
     tuning, ranked = score_candidates(archive, selected, tried, candidates, every, progress)
@@ -112,7 +115,9 @@ def study(
     tell("calibrating", len(best_of_model), len(best_of_model))
     tell("verifying", 0, 1)
     reference = _climatology_options(archive, ranked[0])
-    forecasts[RAW] = archive.at(forecast, verified)
+    if not archive.description.of_moments:
+        raw = forecast if archive.axes.member else forecast.expand_dims(realization=[0])
+        forecasts[RAW] = archive.at(raw, verified)
     past = archive.at(climatology(forecast, archive.observed, **reference), verified)
     forecasts[CLIMATOLOGY] = past.compute() if past.size <= _MOST_VALUES_IN_MEMORY else past
 

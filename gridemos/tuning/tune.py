@@ -60,10 +60,10 @@ def tune(
     """Score every candidate on the same cases. ``TuneVerb.tune`` has the options."""
     archive = Archive(forecast, observations, weights)
     selected = runs_in(archive.axes, selection, "selection")
-    suitable = grid.suitable_models(forecast)
+    suitable = list(grid.suitable_models(archive.description))
     default_models = suitable[:1]
     if thresholds is not None or options.get("threshold") is not None:
-        default_models = tuple(filter(grid.is_switching, suitable)) or default_models
+        default_models = list(filter(grid.is_switching, suitable)) or default_models
     lists = {"model": models, "window": windows, "threshold": thresholds}
     tried, candidates = plan(archive, selected, lists, default_models, search, options)
     return score_candidates(archive, selected, tried, candidates, every, progress)[0]
@@ -87,11 +87,15 @@ def plan(
             )
         given[name] = fixed.pop(name, given[name])
 
-    tried = {
-        "model": grid.listed(default_models if given["model"] is None else given["model"], "models")
-    }
+    quantity, needed = archive.description.quantity, {}
+    if given["model"] is None:
+        quantity.warn_of_assumed_kind()
+        given["model"], needed = default_models, grid.suitable_models(archive.description)
+    tried = {"model": grid.listed(given["model"], "models")}
     days = np.unique(archive.dates[archive.dates <= archive.dates[selected].max()]).size
-    windows = grid.default_windows(days) if given["window"] is None else given["window"]
+    windows = (
+        grid.default_windows(days, quantity.kind) if given["window"] is None else given["window"]
+    )
     tried["window"] = grid.listed(windows, "windows")
     if None in tried["window"]:
         raise InputError("A window of None fits in sample, so it cannot be tuned. Give a number.")
@@ -107,12 +111,14 @@ def plan(
     else:
         # Any threshold will do to check the other options and to get the ensemble median.
         trial = grid.list_candidates(
-            archive.forecast, {**tried, "threshold": [1.0], **searched}, fixed
+            archive.forecast, {**tried, "threshold": [1.0], **searched}, fixed, needed
         )
         median = archive.statistics(trial[0]).sel(statistic="median").variable
+        if power := trial[0].specification.power:
+            median = median ** (1 / power)
         tried["threshold"] = grid.default_thresholds(archive.at(median, selected))
     tried |= searched
-    return tried, grid.list_candidates(archive.forecast, tried, fixed)
+    return tried, grid.list_candidates(archive.forecast, tried, fixed, needed)
 
 
 def score_candidates(
