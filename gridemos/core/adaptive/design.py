@@ -13,7 +13,7 @@ MEAN, VARIANCE = 0, 1
 #: Terms that only the run that was fitted has, since they come from earlier runs.
 OWN_RUN = ("earlier_runs", "newest_observation")
 LEAD_OFFSETS = (-3, -2, -1, 1, 2, 3)
-SEASON = ("season_sin", "season_cos", "half_year_sin", "half_year_cos")
+SEASON = ("season_sine", "season_cosine", "half_year_sine", "half_year_cosine")
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,13 @@ class Design:
     #: The further rows of the table: means of groups of members, then the user's fields.
     groups: tuple[str, ...] = ()
     fields: tuple[str, ...] = ()
-    #: Whether the leads of a row come from one run.
+    #: Whether the leads of a row come from one run. If not, they share its valid time, which is
+    #: then the time of the row, and each lead learns alone: the others may not be issued yet.
     whole_runs: bool = True
+    #: The slopes are solved anew every so many days.
+    refit_days: int = 1
+    degrees_of_freedom: float | None = None
+    year_days: float = 365.2425
     constants: Constants = Constants()
 
     @cached_property
@@ -75,7 +80,7 @@ class Design:
     @cached_property
     def sources(self) -> dict[str, str]:
         """The terms of the regression in their order, and the source of information of each."""
-        leads = [f"lead_{'before' if k < 0 else 'after'}_{abs(k)}" for k in self.lead_offsets]
+        leads = [f"lead_{'minus' if k < 0 else 'plus'}_{abs(k)}" for k in self.lead_offsets]
         return {
             "mean": "mean",
             "sd": "sd",
@@ -110,7 +115,7 @@ class Design:
     def lead_weights(self) -> Floats:
         """Row i has the weights, which sum to one, of all leads in the pool of lead i."""
         apart = np.abs(self.leads[:, None] - self.leads) / DAY
-        weights = np.exp(-apart / self.constants.lead_reach)
+        weights = np.exp(-apart / self.constants.lead_reach) if self.whole_runs else apart == 0
         return weights / weights.sum(axis=1, keepdims=True)
 
     def transformed(self, values: np.ndarray) -> Floats:

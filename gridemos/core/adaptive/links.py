@@ -1,6 +1,6 @@
 """From the coefficients of the adaptive model to the parameters of a distribution."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from gridemos.core.adaptive.design import Design
 from gridemos.core.family import Floats
 
 Coefficients = Mapping[str, Floats]
+Terms = Floats | Sequence[Floats]
 
 # An ensemble far wider than any that was trained on sets a floor to the scale.
 _USUAL_SDS, _SHARE_OF_EXCESS = 3.0, 0.4
@@ -32,7 +33,7 @@ def coefficient_names(design: Design) -> tuple[str, ...]:
     )
 
 
-def centre_of(design: Design, coefficients: Coefficients, terms: Floats) -> Floats:
+def centre_of(design: Design, coefficients: Coefficients, terms: Terms) -> Floats:
     """intercept + run_offset + Σ slope · term. A missing field counts as its usual value."""
     centre = coefficients["intercept"] + coefficients["run_offset"]
     for name, term in zip(design.forecast_terms, terms, strict=False):
@@ -68,7 +69,7 @@ def spread_terms(coefficients: Coefficients, centre: Floats, sd: Floats) -> tupl
     return np.clip(np.log(relative), -3.0, 3.0), np.clip(anomaly, -3.0, 3.0)
 
 
-def parameters(design: Design, coefficients: Coefficients, terms: Floats) -> tuple[Floats, Floats]:
+def parameters(design: Design, coefficients: Coefficients, terms: Terms) -> tuple[Floats, Floats]:
     """The location and the scale."""
     location = centre = centre_of(design, coefficients, terms)
     for name, near in nearness(design, coefficients, centre).items():

@@ -70,6 +70,7 @@ def state_rows(design: Design) -> Rows:
             "error_weights": (2,),
             "absolute_errors": (2,),
             "typical_error": (),
+            "held_slopes": ((size - 1) * (design.refit_days > 1),),
             "usual_bias_weight": (),
             "usual_biases": (2,),
             # What the regression forecast for the runs whose outcome is still to come.
@@ -78,12 +79,17 @@ def state_rows(design: Design) -> Rows:
     )
 
 
-def new_state(design: Design, cells: tuple[int, ...]) -> Floats:
+def resumed(design: Design, state: Floats | None, cells: tuple[int, ...]) -> Floats:
+    """A copy of the state to go on from. Without one, or where it is NaN, cells start afresh."""
     rows = state_rows(design)
-    state = np.zeros((rows.size, *cells))
-    views = rows.views(state)
+    fresh = np.zeros((rows.size, 1, 1, 1))
+    views = rows.views(fresh)
     views["means"][:] = views["awaited"][:] = np.nan
-    return state
+    result = np.empty((rows.size, *cells))
+    result[:] = fresh if state is None else state
+    if state is not None and (new := np.isnan(state[0])).any():
+        np.copyto(result, fresh, where=new)
+    return result
 
 
 def penalties(design: Design, variances: Floats, error_variance: Floats) -> Floats:
@@ -113,6 +119,7 @@ class LocalModels:
             views["usual_bias_weight"],
             views["usual_biases"],
         )
+        self.held_slopes = views["held_slopes"]
         self.typical_error, self.awaited = views["typical_error"], views["awaited"]
 
     def forget(self, days: int) -> None:
@@ -181,7 +188,7 @@ class LocalModels:
         worth = worth / np.maximum(cases / 4, 1.0)
         return ratio(cases * self.covariance[-1] + worth * guess, freedom), freedom
 
-    def regress(self, terms: Floats, targets: Targets) -> Regression:
+    def regress(self, terms: Floats, targets: Targets, *, refit: bool) -> Regression:
         """Solve for today's slopes, drawn towards the pool's."""
         design = self.design
         own, freedom = self.error_variance()
@@ -190,9 +197,12 @@ class LocalModels:
         # A positive scale, even where nothing has ever varied.
         variance = np.maximum(variance, (1e-6 * or_zero(self.means[0, 0])) ** 2 + 1e-40)
         variances = self.variances()
-        penalty = penalties(design, variances[:-1], variance)
-        penalty /= np.maximum(self.covariance_weight, 1e-6)
-        slopes = solve_ridge(self.covariance, penalty, targets.slopes) * (self.cases > 0)
+        slopes = self.held_slopes
+        if refit:
+            penalty = penalties(design, variances[:-1], variance)
+            penalty /= np.maximum(self.covariance_weight, 1e-6)
+            slopes = solve_ridge(self.covariance, penalty, targets.slopes) * (self.cases > 0)
+            self.held_slopes[:] = slopes[: len(self.held_slopes)]
 
         worth = self.error_weights
         fitted = _FITTED_ERROR_CASES * _ABSOLUTE_PER_SD * np.sqrt(variance)

@@ -30,17 +30,16 @@ _FREEDOMS = 1 / np.linspace(1 / 100, 1 / 5, 20)
 _SCALE_INFORMATION = (3 + np.pi**2) / 9
 
 
-def state_rows(design: Design, locations: int) -> Rows:
-    """The rows of the pool's state, each on (lead, extra)."""
+def sum_rows(design: Design) -> Rows:
+    """The rows of a record's sums, each on (lead, extra)."""
     centre, spread = len(centre_priors(design)) + 1, len(SPREAD_PRIORS) + 1
-    return Rows(
-        {
-            "centre": (packed_size(centre),),
-            "spread": (packed_size(spread),),
-            "tails": (2, _SIZES.size),
-            "awaited": (int(design.lags.max()), centre + spread + 3, locations),
-        }
-    )
+    sizes = {"centre": (packed_size(centre),), "spread": (packed_size(spread),)}
+    return Rows(sizes | {"tails": (2, _SIZES.size)})
+
+
+def awaited_rows(design: Design) -> int:
+    """How many rows a record needs for each cell's forecasts whose outcome is still to come."""
+    return int(design.lags.max()) * (len(centre_priors(design)) + len(SPREAD_PRIORS) + 5)
 
 
 def _across_leads(design: Design, sums: Floats) -> Floats:
@@ -89,11 +88,11 @@ class Record:
     minimum gives the weights of the centre's corrections and of the spread's terms.
     """
 
-    def __init__(self, design: Design, state: Floats, locations: int) -> None:
+    def __init__(self, design: Design, sums: Floats, awaited: Floats) -> None:
         self.design = design
-        views = state_rows(design, locations).views(state)
+        views = sum_rows(design).views(sums)
         self.centre, self.spread, self.tails = views["centre"], views["spread"], views["tails"]
-        self.awaited = np.moveaxis(views["awaited"], 2, -1)
+        self.awaited = awaited.reshape(design.lags.max(), -1, *awaited.shape[1:])
         self._priors = centre_priors(design)
 
     def forget(self, days: int) -> None:
@@ -194,10 +193,11 @@ class Record:
         beyond, trials = _across_leads(self.design, self.tails)
         rates = (beyond + _PRIOR_TRIALS * _prior_rates()) / (trials + _PRIOR_TRIALS)
         inner, outer = _size_exceeded(np.log(np.minimum.accumulate(rates)), np.log([0.1, 0.01]))
-        ratios, quantiles = _t_quantiles()
-        freedom = np.interp(outer / inner, ratios, _FREEDOMS)
+        freedom = np.interp(outer / inner, _tail_ratios(), _FREEDOMS)
+        if self.design.degrees_of_freedom:
+            freedom[:] = self.design.degrees_of_freedom
         quantile = {
-            "t": np.interp(freedom, _FREEDOMS[::-1], quantiles[::-1]),
+            "t": special.stdtrit(freedom, 0.9),
             "logistic": special.logit(0.9),
             "normal": special.ndtri(0.9),
         }[self.design.family]
@@ -211,10 +211,9 @@ def _prior_rates() -> Floats:
 
 
 @cache
-def _t_quantiles() -> tuple[Floats, Floats]:
-    """For each of ``_FREEDOMS``: the 99% quantile over the 90% one, and the 90% one."""
-    inner = special.stdtrit(_FREEDOMS, 0.9)
-    return special.stdtrit(_FREEDOMS, 0.99) / inner, inner
+def _tail_ratios() -> Floats:
+    """For each of ``_FREEDOMS``, the 99% quantile over the 90% one."""
+    return special.stdtrit(_FREEDOMS, 0.99) / special.stdtrit(_FREEDOMS, 0.9)
 
 
 def _size_exceeded(log_rates: Floats, levels: Floats) -> Floats:

@@ -1,10 +1,11 @@
 """The pass over the runs: learn from the outcomes that have become known, then forecast.
 
-Each time of day has a state of its own. A scan can stop after any run and go on from its states,
-with the same result, which is how chunks of runs and daily updates equal one hindcast.
+The runs of one time of day form a *series*, which has a state of its own. A scan can stop after
+any run and go on from its states with the same result. That is why chunks of runs, and daily
+updates, equal one hindcast.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,30 @@ from gridemos.core.adaptive.ridge import Rows
 from gridemos.core.adaptive.terms import Runs, reach, terms_of_run
 from gridemos.core.family import Floats
 
+# Cells scanned together: enough to hide Python's cost, and few enough to stay near the cache.
+_CELLS = 2**14
+
+
+class State(NamedTuple):
+    """All that a series has learned. Only the pool's sample has the last two."""
+
+    #: (row, lead, extra, location), of `LocalModels`.
+    local: Floats
+    #: (row, lead, extra) and (row, lead, extra, location), of `pool.Record`.
+    sums: Floats | None = None
+    awaited: Floats | None = None
+
+
 #: By time of day, in seconds.
-States = dict[int, Floats]
+States = Mapping[int, State]
 
 
-class Step(NamedTuple):
-    """The result for one run, on (lead, extra, location)."""
-
-    run: int
-    coefficients: links.Coefficients
-    terms: Floats
+class Scanned(NamedTuple):
+    #: (row, wanted run, lead, extra, location), in the order of `links.coefficient_names`.
+    coefficients: np.ndarray
+    #: (row, new run, lead, extra, 1), in the order of `shared_rows`.
+    shared: Floats
+    states: States
 
 
 def shared_rows(design: Design) -> Rows:
@@ -39,97 +54,114 @@ def shared_rows(design: Design) -> Rows:
     return Rows({name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields)})
 
 
-def runs_to_resume(design: Design, times: np.ndarray) -> np.ndarray:
-    """Which of the runs scanned so far a later scan needs again, as positions."""
-    needed = np.zeros(times.size, bool)
-    for clock in np.unique(times % DAY):
-        last = times[times % DAY == clock][-1]
-        needed |= (times <= last) & (times > last - design.lags.max() * DAY - reach(design))
-    return np.flatnonzero(needed)
+def runs_needed(design: Design, times: np.ndarray, done: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Which runs a scan of those that are ``new`` reads, once those that are ``done`` are scanned.
+
+    Beside the new ones, they are those whose outcome is awaited, and what the terms look back on.
+    """
+    scanned, clocks = new.copy(), times % DAY
+    for clock in np.unique(clocks[new]):
+        before = done & (clocks == clock)
+        if before.any():
+            scanned |= before & (times > times[before][-1] - design.lags.max() * DAY)
+    following = np.append(times[scanned], np.iinfo(np.int64).max)
+    return following[np.searchsorted(following, times)] <= times + reach(design)
 
 
 def scan(
     design: Design,
     runs: Runs,
-    first: int,
+    new: np.ndarray,
+    wanted: np.ndarray,
     states: States,
-    shared: Floats,
-    records: States | None = None,
-) -> Iterator[Step]:
-    """Forecast the runs from position ``first`` on, and update ``states`` in place.
+    shared: Floats | None = None,
+) -> Scanned:
+    """Go on from ``states`` through the runs that are ``new``, and fit those that are ``wanted``.
 
-    The runs before ``first`` have been scanned already, and include ``runs_to_resume``. ``shared``
-    is (row, new run, lead, extra, 1). With ``records``, these locations are the pool's sample, and
-    ``shared`` is filled in rather than read.
+    Without ``shared``, these locations are the pool's sample, and it is learned from them.
     """
-    cells, clocks = runs.observed.shape[1:], runs.times % DAY
-    for clock in np.unique(clocks[first:]).tolist():
-        if clock not in states:
-            states[clock] = local.new_state(design, cells)
-        record = None
-        if records is not None:
-            if clock not in records:
-                records[clock] = np.zeros((pool.state_rows(design, cells[-1]).size, *cells[:-1]))
-            record = pool.Record(design, records[clock], cells[-1])
-        models = LocalModels(design, states[clock])
-        yield from _scan_series(
-            models, record, runs, np.flatnonzero(clocks == clock), first, shared
-        )
+    cells, clocks, is_sample = runs.observed.shape[1:], runs.times % DAY, shared is None
+    if shared is None:
+        shared = np.empty((shared_rows(design).size, new.sum(), *cells[:-1], 1))
+    names, row_of = links.coefficient_names(design), np.cumsum(wanted) - 1
+    # Single precision halves what is stored for every run, and is far finer than any forecast.
+    coefficients = np.empty((len(names), wanted.sum(), *cells), np.float32)
+    step = cells[-1] if is_sample else max(_CELLS // (cells[0] * cells[1]), 64)
+    states = dict(states)
+    for clock in np.unique(clocks[new]).tolist():
+        given, record, parts = states.get(clock), None, []
+        sums = awaited = None
+        if is_sample:
+            sums = np.zeros((pool.sum_rows(design).size, *cells[:-1]))
+            awaited = np.zeros((pool.awaited_rows(design), *cells))
+            if given is not None:
+                sums[:], awaited[:] = given.sums, given.awaited
+            record = pool.Record(design, sums, awaited)
+        for start in range(0, cells[-1], step):
+            part = (..., slice(start, start + step))
+            here = Runs(runs.times, runs.table[part], runs.observed[part])
+            parts.append(local.resumed(design, given and given.local[part], here.observed.shape[1:]))
+            models = LocalModels(design, parts[-1])
+            for run, fitted in _scan_series(models, record, here, clocks == clock, new, shared):
+                for row, name in enumerate(names if wanted[run] else ()):
+                    coefficients[row, row_of[run]][part] = fitted[name]
+        joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        states[clock] = State(joined, sums, awaited)
+    return Scanned(coefficients, shared, states)
 
 
 def _scan_series(
     models: LocalModels,
     record: pool.Record | None,
     runs: Runs,
-    positions: np.ndarray,
-    first: int,
+    series: np.ndarray,
+    new: np.ndarray,
     shared: Floats,
-) -> Iterator[Step]:
-    design, days = models.design, runs.times[positions] // DAY
-    leads, depth = np.arange(design.leads.size), len(models.awaited)
-    done = int(np.searchsorted(positions, first))
+) -> Iterator[tuple[int, links.Coefficients]]:
+    design, positions = models.design, np.flatnonzero(series)
+    days, leads = runs.times[positions] // DAY, np.arange(design.leads.size)
+    steps, step_of = np.flatnonzero(new[positions]), np.cumsum(new) - 1
     # For each run and lead, how many runs of the series have a known outcome.
     known = np.searchsorted(days, days[:, None] - design.lags, "right")
-    learned = known[done - 1].copy() if done else np.zeros_like(leads)
-    # Runs that await their outcome are kept at their day modulo the longest wait.
-    awaited_terms = np.full((depth, len(design.terms), *models.cases.shape), np.nan)
+    learned = known[steps[0] - 1].copy() if steps[0] else np.zeros_like(leads)
+    # A run that awaits its outcome has a place by its day, which no other takes until it is known.
+    places = days % len(models.awaited)
+    awaited_terms = np.full((len(models.awaited), len(design.terms), *models.cases.shape), np.nan)
     rows = shared_rows(design).views(shared)
 
     with np.errstate(all="ignore"):
-        for i in range(learned.min(), done):
-            awaited_terms[days[i] % depth] = terms_of_run(design, runs, positions[i])
-    for i in range(done, positions.size):
-        run, place = int(positions[i]), days[i] % depth
-        with np.errstate(all="ignore"):
+        for i in range(learned.min(), steps[0]):
+            awaited_terms[places[i]] = terms_of_run(design, runs, positions[i])
+        for i in steps:
+            run, previous_day = int(positions[i]), days[max(i - 1, 0)]
             for learner in filter(None, (models, record)):
-                learner.forget(days[i] - days[max(i - 1, 0)])
+                learner.forget(days[i] - previous_day)
             while (due := learned < known[i]).any():
-                places = days[learned] % depth
                 outcome = design.transformed(runs.observed[positions[learned], leads])
                 outcome[~due] = np.nan
-                terms = _by_lead(awaited_terms, places)
-                models.learn(terms, outcome, models.awaited[places, leads])
+                held = places[learned]
+                models.learn(_by_lead(awaited_terms, held), outcome, models.awaited[held, leads])
                 if record:
-                    record.learn(_by_lead(record.awaited, places), outcome)
+                    record.learn(_by_lead(record.awaited, held), outcome)
                 learned += due
 
-            if record:
-                for part in (pool.targets_of(models), record.weights()):
-                    for name, value in part._asdict().items():
-                        rows[name][..., run - first, :, :, :] = value
-            today = {name: row[..., run - first, :, :, :] for name, row in rows.items()}
+            today = {name: row[..., step_of[run], :, :, :] for name, row in rows.items()}
+            for part in (pool.targets_of(models), record.weights()) if record else ():
+                for name, value in part._asdict().items():
+                    today[name][...] = value
             targets = Targets(*(today[name] for name in Targets._fields))
             weights = Weights(*(today[name] for name in Weights._fields))
 
-            awaited_terms[place] = terms = terms_of_run(design, runs, run)
-            fit = models.regress(terms, targets)
+            awaited_terms[places[i]] = terms = terms_of_run(design, runs, run)
+            refit = not i or days[i] // design.refit_days > previous_day // design.refit_days
+            fit = models.regress(terms, targets, refit=refit)
             coefficients = coefficients_of(models, fit, targets, weights)
             expected = terms[0] + fit.bias + sum(fit.slopes * fit.anomalies)
-            models.awaited[place] = np.where(models.cases > 0, expected, np.nan)
+            models.awaited[places[i]] = np.where(models.cases > 0, expected, np.nan)
             if record:
                 issued = record.issued(models, fit, targets, weights, coefficients, terms)
-                record.awaited[place] = issued
-        yield Step(run, coefficients, terms)
+                record.awaited[places[i]] = issued
+            yield run, coefficients
 
 
 def _by_lead(awaited: Floats, places: np.ndarray) -> Floats:

@@ -1,5 +1,6 @@
 """The terms that the error of the ensemble mean is regressed on, on the scale of the model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from gridemos.core.adaptive.design import DAY, MEAN, VARIANCE, Design
 from gridemos.core.adaptive.ridge import or_zero
 from gridemos.core.family import Floats
 
-_YEAR = 365.2425 * DAY
 _EARLIER_RUNS = 2
 
 
@@ -22,34 +22,39 @@ class Runs(NamedTuple):
     observed: np.ndarray
 
 
-def forecast_terms(design: Design, table: np.ndarray, valid: np.ndarray, out: Floats) -> None:
-    """Fill ``out`` with the terms of one run, from its table and its valid times in seconds."""
+def forecast_terms(
+    design: Design, table: np.ndarray, neighbours: Sequence[np.ndarray], valid: np.ndarray
+) -> list[Floats]:
+    """The terms that a forecast gives by itself.
+
+    ``neighbours`` has the ensemble mean at each of the design's lead offsets, and ``valid`` the
+    valid times in seconds.
+    """
     mean, sd = table[MEAN].astype(np.float64), np.sqrt(or_zero(table[VARIANCE]), dtype=np.float64)
     centre = design.transformed(mean)
     if design.power != 1:
         # As good as transforming each member, and it serves archives that keep no members.
         sd = (design.transformed(mean + sd) - design.transformed(mean - sd)) / 2
-    groups, fields = np.split(table[VARIANCE + 1 :], [len(design.groups)])
-    leads = np.arange(len(centre))
-    neighbours = (centre[np.clip(leads + k, 0, leads[-1])] for k in design.lead_offsets)
-    angle = 2 * np.pi * (valid % _YEAR / _YEAR)
-    terms = (
+    first_field = VARIANCE + 1 + len(design.groups)
+    others = (*table[VARIANCE + 1 : first_field], *neighbours)
+    angle = 2 * np.pi * (valid / (design.year_days * DAY) % 1)
+    return [
         centre,
         sd,
-        *(or_zero(design.transformed(group) - centre) for group in groups),
-        *(or_zero(neighbour - centre) for neighbour in neighbours),
+        *(or_zero(design.transformed(other) - centre) for other in others),
         *(wave(k * angle) for k in (1, 2) for wave in (np.sin, np.cos)),
-        *fields,
-    )
-    for row, term in zip(out, terms, strict=False):
-        row[...] = term
+        *table[first_field:],
+    ]
 
 
 def terms_of_run(design: Design, runs: Runs, run: int) -> Floats:
     """All terms of a run, as (term, lead, extra, location). NaN marks one that is not known."""
+    table, leads = runs.table[:, run], np.arange(design.leads.size)
+    neighbours = [table[MEAN].take(leads + k, axis=0, mode="clip") for k in design.lead_offsets]
+    valid = (runs.times[run] + design.leads * design.whole_runs)[:, None, None]
     terms = np.empty((len(design.terms), *runs.observed.shape[1:]))
-    valid = (runs.times[run] + design.leads)[:, None, None]
-    forecast_terms(design, runs.table[:, run], valid, terms)
+    for row, term in zip(terms, forecast_terms(design, table, neighbours, valid), strict=False):
+        row[...] = term
     if design.lead_offsets:
         terms[-2] = _earlier_runs(design, runs, run) - terms[0]
     terms[-1] = _newest_observation(design, runs, run) - terms[0]
@@ -57,8 +62,8 @@ def terms_of_run(design: Design, runs: Runs, run: int) -> Floats:
 
 
 def reach(design: Design) -> int:
-    """How many seconds before its issue the terms of a run look back."""
-    return (int(design.lags.min()) + 1) * DAY
+    """How many seconds before its own time the terms of a run look back."""
+    return (int(design.lags.min() if design.whole_runs else design.lags.max()) + 1) * DAY
 
 
 def _recent(design: Design, runs: Runs, run: int) -> np.ndarray:
@@ -85,6 +90,9 @@ def _newest_observation(design: Design, runs: Runs, run: int) -> Floats | float:
     known = issued + design.waits <= now
     if not known.any():
         return np.nan
+    if not design.whole_runs:
+        newest = runs.observed[earlier[known.sum(axis=0) - 1], np.arange(design.leads.size)]
+        return np.where(known.any(axis=0)[:, None, None], design.transformed(newest), np.nan)
     valid = np.where(known, issued + design.leads, np.iinfo(np.int64).min)
     row, lead = np.unravel_index(valid.argmax(), valid.shape)
     # At lead 0 it can be the very outcome that is forecast.

@@ -1,0 +1,1 @@
+"""The adaptive estimator on labelled and lazy cubes. `gridemos.core.adaptive` has the method."""

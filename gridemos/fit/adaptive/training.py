@@ -1,0 +1,114 @@
+"""Fit the adaptive model to a cube: first the pool's sample, then every location."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.scan import State
+from gridemos.core.counter_random import axis_keys
+from gridemos.cube.axes import STATISTIC, Axes
+from gridemos.cube.cf.quantities import Kind
+from gridemos.cube.description import Description
+from gridemos.cube.indexing import as_indexer
+from gridemos.cube.layout import Array, to_canonical
+from gridemos.fit.adaptive.blocks import Pass, scan_blocks, separately_if_large
+from gridemos.fit.adaptive.model import design_of, seconds, table_rows, unpack
+from gridemos.fit.member_statistics import Statistics
+from gridemos.model.specification import Specification
+
+# The pool's sample has at most this many locations, and fewer where there are many leads.
+_MOST_SAMPLED, _MOST_SAMPLED_CELLS, _FEWEST_SAMPLED = 1024, 2**15, 128
+
+
+class Resumption(NamedTuple):
+    """Where a fit takes up an earlier one, and where it leaves states for a later one."""
+
+    #: By the position of the last run that each has seen; at most one for a time of day.
+    states: Mapping[int, State] = {}
+    #: The positions of the runs after which the state is wanted.
+    checkpoints: Sequence[int] = ()
+    #: The positions of the sample along each dimension of the locations, if not the usual ones.
+    sample: Sequence[np.ndarray] | None = None
+
+
+def scanned_axes(axes: Axes) -> Axes:
+    """Sums over locations run in one order, whatever that of the user's dimensions."""
+    return dataclasses.replace(axes, location=tuple(sorted(axes.location)))
+
+
+def design_for(description: Description, spec: Specification) -> Design:
+    # Calms are too rare to need more than the censoring itself.
+    mass = description.quantity.kind is not Kind.SPEED and (spec.limits or spec.power) is not None
+    return design_of(spec, description.axes, mass_at_limits=mass)
+
+
+def run_times(design: Design, axes: Axes) -> np.ndarray:
+    return seconds((axes.issue_time if design.whole_runs else axes.valid_time)[:, 0])
+
+
+def sample_of(sizes: Sequence[int], leads: int) -> list[np.ndarray]:
+    """Positions along each dimension of the locations: one at random in each of even stretches."""
+    room = float(np.clip(_MOST_SAMPLED_CELLS // leads, _FEWEST_SAMPLED, _MOST_SAMPLED))
+    counts = list(sizes)
+    if math.prod(sizes) > room:
+        for done, axis in enumerate(np.argsort(sizes, kind="stable")):
+            counts[axis] = min(sizes[axis], int(room ** (1 / (len(sizes) - done)) + 1e-9))
+            room /= counts[axis]
+    sample = []
+    for size, count in zip(sizes, counts, strict=True):
+        edges = np.arange(count + 1) * size // count
+        offsets = axis_keys("pool", count) % np.diff(edges).astype(np.uint64)
+        sample.append(edges[:-1] + offsets.astype(np.intp))
+    return sample
+
+
+def fit_adaptive(
+    statistics: Statistics,
+    observed: xr.Variable,
+    spec: Specification,
+    targets: np.ndarray,
+    resumption: Resumption | None = None,
+) -> tuple[dict[str, xr.Variable], dict[int, State]]:
+    """The coefficients of the runs at ``targets``, and the states at the checkpoints.
+
+    States keep the canonical dimensions of the cube, with the leads in rising order.
+    """
+    description, (states, checkpoints, sample) = statistics.description, resumption or Resumption()
+    axes, design = scanned_axes(description.axes), design_for(description, spec)
+    times, by_lead = run_times(design, axes), np.argsort(axes.leads)
+    rows = np.array([statistics.labels.index(row) for row in table_rows(spec, design)])
+    table = to_canonical(statistics.table.transpose(STATISTIC, ...), axes)
+    table = table[as_indexer(rows)][:, :, as_indexer(by_lead)]
+    outcomes = to_canonical(observed, axes)[None, :, as_indexer(by_lead)]
+    sizes = [description.cases.sizes[dim] for dim in axes.location]
+    sample = sample_of(sizes, by_lead.size) if sample is None else sample
+
+    def sampled(array: Array) -> Array:
+        for axis, positions in enumerate(sample, array.ndim - len(sample)):
+            array = array[(slice(None),) * axis + (as_indexer(positions),)]
+        return array
+
+    plan = Pass(design, times, list(states), targets, checkpoints, len(sizes))
+    if [positions.size for positions in sample] == sizes:
+        fitted, shared, kept = scan_blocks(plan, table, outcomes, states)
+    else:
+        few = (sampled(separately_if_large(array, len(sizes))) for array in (table, outcomes))
+        of_sample = {run: state._replace(local=sampled(state.local)) for run, state in states.items()}
+        _, shared, records = scan_blocks(plan, *few, of_sample)
+        fitted, _, kept = scan_blocks(plan, table, outcomes, states, shared)
+        kept = {run: records[run]._replace(local=state.local) for run, state in kept.items()}
+    if not targets.size:
+        return {}, kept
+
+    # Back from the order of time and of lead to the user's.
+    by_time, back = np.argsort(np.argsort(times[targets])), as_indexer(np.argsort(by_lead))
+    fitted = fitted[:, as_indexer(by_time)][:, :, back]
+    shared = shared[:, as_indexer(plan.step_of(targets))][:, :, back]
+    variables = unpack(design, spec, axes, fitted, shared)
+    dims = description.cases.dims
+    return {n: v.transpose(*dims, missing_dims="ignore") for n, v in variables.items()}, kept

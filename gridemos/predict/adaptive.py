@@ -1,0 +1,114 @@
+"""From statistics and the adaptive model's coefficients to parameters and a status."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridemos.core.adaptive import links
+from gridemos.core.adaptive.design import LEAD_OFFSETS, Design
+from gridemos.core.adaptive.terms import forecast_terms
+from gridemos.core.fitting import Status
+from gridemos.cube.axes import STATISTIC, Axes, find_axes
+from gridemos.cube.layout import from_canonical
+from gridemos.fit.adaptive.model import design_of, seconds, table_rows
+from gridemos.fit.coefficients import status_name
+from gridemos.fit.dask.block_sizes import in_same_chunks
+from gridemos.fit.member_statistics import Statistics
+from gridemos.model.predictors import predictor_terms
+from gridemos.model.specification import Specification
+from gridemos.predict.parameters import Outcome, in_cache_sized_parts
+
+
+def design_of_coefficients(
+    coefficients: Mapping[Any, Any], spec: Specification, axes: Axes
+) -> Design:
+    bent = "lower_bend" in coefficients or "upper_bend" in coefficients
+    return design_of(spec, axes, mass_at_limits=bent)
+
+
+def variables_used(coefficients: Mapping[Any, Any], spec: Specification, axes: Axes) -> list[str]:
+    names = links.coefficient_names(design_of_coefficients(coefficients, spec, axes))
+    return [*(name for name in names if name != "training_cases"), status_name(spec.families[0])]
+
+
+def own_runs_only(offset: xr.Variable, coefficients: xr.Dataset, axes: Axes) -> xr.Variable:
+    """``run_offset`` for the runs that it was fitted for, and zero for later ones."""
+    own = np.isin(axes.issue_time, find_axes(coefficients["run_offset"]).issue_time)
+    return offset if own.all() else offset * _by_time(own, axes)
+
+
+def _by_time(values: np.ndarray, axes: Axes) -> xr.Variable:
+    space = (*axes.extra, *axes.location)
+    return from_canonical(values.reshape(values.shape + (1,) * len(space)), axes).squeeze(space)
+
+
+def predict_adaptive(
+    statistics: Statistics, coefficients: Mapping[Any, xr.Variable], spec: Specification
+) -> list[xr.Variable]:
+    """The family's parameters, then the status."""
+    description, axes = statistics.description, statistics.description.axes
+    design = design_of_coefficients(coefficients, spec, axes)
+    names = variables_used(coefficients, spec, axes)
+    table, *fitted = in_same_chunks(statistics.table, [coefficients[name] for name in names])
+    changes = []
+    if design.lead_offsets:
+        every = predictor_terms(
+            ("neighbouring_leads",),
+            table.isel({STATISTIC: 0}),
+            description,
+            fields={},
+            units={},
+            trained_leads=spec.predictor_leads,
+        )
+        changes = [c for k, c in zip(LEAD_OFFSETS, every, strict=True) if k in design.lead_offsets]
+    count = len(spec.families[0].parameters)
+    inputs = [table, _by_time(seconds(axes.valid_time), axes), *changes, *fitted]
+    return list(
+        xr.apply_ufunc(
+            _predict_block,
+            *inputs,
+            input_core_dims=[[STATISTIC]] + [[]] * (len(inputs) - 1),
+            output_core_dims=[[]] * (count + 1),
+            kwargs={
+                "design": design,
+                "rows": [statistics.labels.index(row) for row in table_rows(spec, design)],
+                "names": names,
+            },
+            dask="parallelized",
+            output_dtypes=["f8"] * count + ["i1"],
+        )
+    )
+
+
+def _predict_block(
+    table: np.ndarray, *arrays: np.ndarray, design: Design, rows: list[int], names: list[str]
+) -> tuple[np.ndarray, ...]:
+    shape, groups = table.shape[:-1], len(design.groups)
+    valid, *given = (np.broadcast_to(array, shape) for array in arrays)
+    results = [np.empty(shape) for _ in range(2 + (design.family == "t"))]
+    status = np.zeros(shape, "i1")
+    for part in in_cache_sized_parts(shape):
+        here = np.moveaxis(table[part], -1, 0)[rows]
+        neighbours = [here[0] + change[part] for change in given[: -len(names)]]
+        fitted = {n: a[part].astype("f8") for n, a in zip(names, given[-len(names) :], strict=True)}
+        # Valid times repeat over the locations, and their sines are costly.
+        times = valid[part]
+        times = times[tuple(slice(None if step else 1) for step in times.strides)]
+        with np.errstate(all="ignore"):
+            location, scale = links.parameters(
+                design, fitted, forecast_terms(design, here, neighbours, times)
+            )
+        for reason, where in (  # a later reason replaces an earlier one
+            (Outcome.SITE_BIAS_UNKNOWN, fitted[names[-1]] == Status.PRIOR_ONLY),
+            (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, np.isnan(here[2 : 2 + groups]).any(axis=0)),
+            (Outcome.NO_COEFFICIENTS, np.isnan(location + scale)),
+            (Outcome.TOO_FEW_CASES, fitted[names[-1]] == Status.TOO_FEW_CASES),
+            (Outcome.FORECAST_MISSING, np.isnan(here[0])),
+        ):
+            np.copyto(status[part], np.int8(reason), where=where)
+        parameters, gap = (location, scale, fitted.get("degrees_of_freedom")), np.isnan(location)
+        for result, parameter in zip(results, parameters, strict=False):
+            result[part] = np.where(gap, np.nan, parameter)  # type: ignore[arg-type]
+    return *results, status
