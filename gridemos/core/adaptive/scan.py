@@ -54,13 +54,14 @@ def shared_rows(design: Design) -> Rows:
     return Rows({name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields)})
 
 
-def runs_needed(design: Design, times: np.ndarray, done: np.ndarray, new: np.ndarray) -> np.ndarray:
+def runs_needed(design: Design, times: np.ndarray, done: np.ndarray, new: np.ndarray, *, every_series: bool = False) -> np.ndarray:
     """Which runs a scan of those that are ``new`` reads, once those that are ``done`` are scanned.
 
     Beside the new ones, they are those whose outcome is awaited, and what the terms look back on.
+    ``every_series`` also provides for later scans of the series that have no new run now.
     """
     scanned, clocks = new.copy(), times % DAY
-    for clock in np.unique(clocks[new]):
+    for clock in np.unique(clocks[new | every_series]):
         before = done & (clocks == clock)
         if before.any():
             scanned |= before & (times > times[before][-1] - design.lags.max() * DAY)
