@@ -48,9 +48,9 @@ class Design:
     #: In seconds: the leads, and how long after its issue the outcome of each is known.
     leads: np.ndarray
     waits: np.ndarray
-    #: "t", "logistic" or "normal", for values raised to ``power`` and censored at ``limits``.
+    #: "t", "logistic" or "normal", censored at ``limits``. All is on the scale of the model:
+    #: under a power, members, outcomes and limits have been raised to it.
     family: str
-    power: float
     limits: tuple[float, float]
     #: Whether outcomes often lie on a limit, as dry days do.
     mass_at_limits: bool
@@ -101,14 +101,9 @@ class Design:
         return tuple(name for name in self.terms if name not in OWN_RUN)
 
     @cached_property
-    def model_limits(self) -> tuple[float, float]:
-        low, high = (x**self.power if np.isfinite(x) else x for x in self.limits)
-        return low, high
-
-    @cached_property
     def bends(self) -> dict[str, tuple[float, float]]:
         """The limits that hold a mass, each with the direction in which values lie from it."""
-        sides = zip(("lower_bend", "upper_bend"), self.model_limits, (1.0, -1.0), strict=True)
+        sides = zip(("lower_bend", "upper_bend"), self.limits, (1.0, -1.0), strict=True)
         return {n: (x, sign) for n, x, sign in sides if self.mass_at_limits and np.isfinite(x)}
 
     @cached_property
@@ -117,10 +112,3 @@ class Design:
         apart = np.abs(self.leads[:, None] - self.leads) / DAY
         weights = np.exp(-apart / self.constants.lead_reach) if self.whole_runs else apart == 0
         return weights / weights.sum(axis=1, keepdims=True)
-
-    def transformed(self, values: np.ndarray) -> Floats:
-        """Values on the scale of the model."""
-        values = np.asarray(values, np.float64)
-        if self.power == 1:
-            return values
-        return np.maximum(values, 0.0) ** self.power

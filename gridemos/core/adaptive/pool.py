@@ -150,7 +150,7 @@ class Record:
         issued = np.where(known, issued, 0.0)
         centre, spread = np.split(issued[:-3], [len(self._priors) + 1])
         location, scale, weight = issued[-3], np.where(known, issued[-2], 1.0), issued[-1]
-        low, high = ((limit - location) / scale for limit in self.design.model_limits)
+        low, high = ((limit - location) / scale for limit in self.design.limits)
         error = np.clip(np.where(known, (outcome - location) / scale, 0.0), low, high)
 
         # Derivatives of the log likelihood in location / scale and in log scale, and their

@@ -138,7 +138,7 @@ def _scan_series(
             for learner in filter(None, (models, record)):
                 learner.forget(days[i] - previous_day)
             while (due := learned < known[i]).any():
-                outcome = design.transformed(runs.observed[positions[learned], leads])
+                outcome = runs.observed[positions[learned], leads].astype(np.float64)
                 outcome[~due] = np.nan
                 held = places[learned]
                 models.learn(_by_lead(awaited_terms, held), outcome, models.awaited[held, leads])

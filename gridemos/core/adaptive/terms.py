@@ -31,17 +31,13 @@ def forecast_terms(
     valid times in seconds.
     """
     mean, sd = table[MEAN].astype(np.float64), np.sqrt(or_zero(table[VARIANCE]), dtype=np.float64)
-    centre = design.transformed(mean)
-    if design.power != 1:
-        # As good as transforming each member, and it serves archives that keep no members.
-        sd = (design.transformed(mean + sd) - design.transformed(mean - sd)) / 2
     first_field = VARIANCE + 1 + len(design.groups)
     others = (*table[VARIANCE + 1 : first_field], *neighbours)
     angle = 2 * np.pi * (valid / (design.year_days * DAY) % 1)
     return [
-        centre,
+        mean,
         sd,
-        *(or_zero(design.transformed(other) - centre) for other in others),
+        *(or_zero(other - mean) for other in others),
         *(wave(k * angle) for k in (1, 2) for wave in (np.sin, np.cos)),
         *table[first_field:],
     ]
@@ -76,7 +72,7 @@ def _earlier_runs(design: Design, runs: Runs, run: int) -> Floats:
     for earlier in _recent(design, runs, run)[-_EARLIER_RUNS:]:
         wanted = design.leads + (runs.times[run] - runs.times[earlier])
         found = np.minimum(np.searchsorted(design.leads, wanted), design.leads.size - 1)
-        mean = design.transformed(runs.table[MEAN, earlier, found])
+        mean = runs.table[MEAN, earlier, found]
         known = np.isfinite(mean) & (design.leads[found] == wanted)[:, None, None]
         total += np.where(known, mean, 0.0)
         count += known
@@ -92,9 +88,9 @@ def _newest_observation(design: Design, runs: Runs, run: int) -> Floats | float:
         return np.nan
     if not design.whole_runs:
         newest = runs.observed[earlier[known.sum(axis=0) - 1], np.arange(design.leads.size)]
-        return np.where(known.any(axis=0)[:, None, None], design.transformed(newest), np.nan)
+        return np.where(known.any(axis=0)[:, None, None], newest, np.nan)
     valid = np.where(known, issued + design.leads, np.iinfo(np.int64).min)
     row, lead = np.unravel_index(valid.argmax(), valid.shape)
     # At lead 0 it can be the very outcome that is forecast.
     before = (valid[row, lead] < now + design.leads)[:, None, None]
-    return np.where(before, design.transformed(runs.observed[earlier[row], lead]), np.nan)
+    return np.where(before, runs.observed[earlier[row], lead], np.nan)

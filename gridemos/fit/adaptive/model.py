@@ -49,15 +49,11 @@ def seconds(times: np.ndarray) -> np.ndarray:
 def design_of(spec: Specification, axes: Axes, *, mass_at_limits: bool) -> Design:
     """The design for a cube with these axes. To predict, its leads need not be those trained."""
     order = np.argsort(axes.leads)
-    low, high = spec.limits or (None, None)
-    power = spec.power or 1.0
-    low = (0.0 if power != 1 else -math.inf) if low is None else low
     design = Design(
         leads=np.array(spec.predictor_leads or seconds(axes.leads[order])),
         waits=seconds(axes.end_leads[order] + spec.obs_delay),
         family=spec.model,
-        power=power,
-        limits=(low, math.inf if high is None else high),
+        limits=spec.families[0].training_distribution.limits,
         mass_at_limits=mass_at_limits,
         half_life=spec.half_life or math.inf,
         min_cases=spec.cases_needed(spec.families[0]),
@@ -83,7 +79,7 @@ def unpack(
     design: Design, spec: Specification, axes: Axes, fitted: Array, shared: Array
 ) -> dict[str, xr.Variable]:
     """Name the rows of the coefficients and the pool's weights, both in canonical order."""
-    on_scale = "" if design.power == 1 else f", for values to the power {design.power:g}"
+    on_scale = f", for values to the power {spec.power:g}" if spec.power else ""
     variables = {}
     for row, name in enumerate(links.coefficient_names(design)):
         kind, _, term = name.partition("_")

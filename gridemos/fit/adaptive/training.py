@@ -18,7 +18,7 @@ from gridemos.cube.indexing import as_indexer
 from gridemos.cube.layout import Array, to_canonical
 from gridemos.fit.adaptive.blocks import Pass, scan_blocks, separately_if_large
 from gridemos.fit.adaptive.model import design_of, seconds, table_rows, unpack
-from gridemos.fit.member_statistics import Statistics
+from gridemos.fit.member_statistics import Statistics, as_trained_on
 from gridemos.model.specification import Specification
 
 # The pool's sample has at most this many locations, and fewer where there are many leads.
@@ -43,7 +43,7 @@ def scanned_axes(axes: Axes) -> Axes:
 
 def design_for(description: Description, spec: Specification) -> Design:
     # Calms are too rare to need more than the censoring itself.
-    mass = description.quantity.kind is not Kind.SPEED and (spec.limits or spec.power) is not None
+    mass = description.quantity.kind is not Kind.SPEED and spec.families[0].censored
     return design_of(spec, description.axes, mass_at_limits=mass)
 
 
@@ -84,6 +84,7 @@ def fit_adaptive(
     rows = np.array([statistics.labels.index(row) for row in table_rows(spec, design)])
     table = to_canonical(statistics.table.transpose(STATISTIC, ...), axes)
     table = table[as_indexer(rows)][:, :, as_indexer(by_lead)]
+    observed = as_trained_on(observed, table.dtype, spec)
     outcomes = to_canonical(observed, axes)[None, :, as_indexer(by_lead)]
     sizes = [description.cases.sizes[dim] for dim in axes.location]
     sample = sample_of(sizes, by_lead.size) if sample is None else sample
