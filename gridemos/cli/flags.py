@@ -113,7 +113,9 @@ MODEL = Group("model", (
     PREDICTORS,
     _fields("spread_predictors", "more terms for the spread: mean, squared_mean, a coordinate, or "
             "a field in a file"),
-    optional(choice("preset", "recommended", "settings that need no tuning; flags beside it win")),
+    optional(choice("estimator", "adaptive", "learn run by run, not by window; auto chooses it")),
+    optional(choice("preset", "auto,recommended", "auto is the best model and needs no tuning; "
+                    "flags beside it win")),
 ))
 
 FORECAST_READING = Group("reading the forecast (needed only where the files do not say)", (

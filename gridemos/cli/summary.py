@@ -104,7 +104,7 @@ class Summary:
     def _more_cases(self) -> str:
         """How to get more training cases, without naming what is done already."""
         ways = ["more runs with observations"]
-        if self._spec and self._spec.pooling != "regional":
+        if self._spec and self._spec.pooling != "regional" and not self._spec.adaptive:
             ways.append("--pooling regional")
         if not (self._spec and self._spec.window):
             return f"Try {' or '.join(ways)}."
@@ -124,7 +124,8 @@ class Summary:
         if spec := self._spec:
             window = f"window of {spec.window} {spec.window_unit}" if spec.window else "no window"
             switch = "" if spec.threshold is None else f" switching at {spec.threshold:g}"
-            yield "model", f"{spec.model}{switch}, {window}, {spec.pooling} pooling"
+            training = "adaptive" if spec.adaptive else f"{window}, {spec.pooling} pooling"
+            yield "model", f"{spec.model}{switch}, {training}"
             if further := _further_options(spec):
                 yield "with", ", ".join(further)
 

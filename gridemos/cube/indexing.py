@@ -6,14 +6,16 @@ each block is one task that reads straight from the chunks that hold its rows.
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
+import dask.core
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
 from gridemos.cube.layout import Array
 
@@ -166,3 +168,35 @@ def _gather(
     for copy, source in zip(copies, sources, strict=True):
         block[(*skip, copy.target)] = source[(*outer[0], *copy.source, *outer[1])]
     return block.reshape((*head, *shape, *tail))
+
+
+_PREFIX = "separate-"
+
+
+def read_separately(array: da.Array) -> da.Array:
+    """``array`` under new task keys, so that its blocks are read a second time.
+
+    If two passes, of which one waits for the other, shared their reads, the scheduler would hold
+    every block in between. ``dask.graph_manipulation.clone`` fails on rechunked arrays.
+    """
+    blocks = list(dask.core.flatten(array.__dask_keys__()))
+    graph, needs = cull(dict(array.__dask_graph__()), blocks)
+    # Data in the graph stays shared, and so does a future, which Dask lists as needing itself.
+    tasks = [key for key in graph if needs[key] or dask.core.istask(graph[key])]
+    renamed = {key: _renamed(key) for key in tasks if key not in needs[key]}
+    if not all(block in renamed for block in blocks):
+        return array
+    copy = {key: node for key, node in graph.items() if key not in renamed}
+    for key, new_key in renamed.items():
+        inputs = [renamed.get(need, need) for need in needs[key]]
+        copy[new_key] = (partial(_run, key, graph[key], tuple(needs[key])), *inputs)
+    return da.Array(copy, _PREFIX + array.name, array.chunks, dtype=array.dtype)
+
+
+def _renamed(key: Any) -> Hashable:
+    return (f"{_PREFIX}{key[0]}", *key[1:]) if isinstance(key, tuple) else f"{_PREFIX}{key}"
+
+
+def _run(key: Any, node: Any, needs: tuple, *inputs: Any) -> Any:
+    given = {need: (dask.core.literal(value),) for need, value in zip(needs, inputs, strict=True)}
+    return dask.core.get({**given, key: node}, [key])[0]

@@ -142,7 +142,7 @@ def label_coefficients(
 ) -> xr.Dataset:
     """Make a Dataset of the coefficients that were fitted for the runs of ``statistics``."""
     description = statistics.description
-    labels = _without_runs(description) if spec.window is None else description.cases
+    labels = _without_runs(description) if spec.static else description.cases
     dims = {dim for variable in coefficients.values() for dim in variable.dims}
     unused = [
         name for name, coord in labels.coords.variables.items() if not set(coord.dims) <= dims
@@ -150,7 +150,7 @@ def label_coefficients(
     # A variable that is named like its dimension becomes a coordinate.
     groups = xr.Variable(GROUP, list(spec.group_labels), {"long_name": "group of members"})
     result = xr.Dataset(
-        coefficients | {GROUP: groups},
+        coefficients | ({GROUP: groups} if GROUP in dims else {}),
         labels.drop_vars([*unused, GROUP], errors="ignore").coords,
         result_attrs("coefficients", spec, description.quantity, statistics.ensemble_size)
         | description.period.to_attrs(),

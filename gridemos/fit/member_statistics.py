@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from gridemos.core.distributions.power import raised
 from gridemos.core.statistics import dry_share, mean_difference, reduce_members
 from gridemos.cube.axes import STATISTIC, missing_members, needs_members
 from gridemos.cube.cf.metadata import Quantity, with_dimension, with_sources
@@ -24,7 +25,7 @@ from gridemos.cube.remedies import by_xarray
 from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.cube.space.locations import match_locations
 from gridemos.errors import InputError, Option
-from gridemos.fit.dask.blocks import over_members
+from gridemos.fit.dask.blocks import over_members, value_by_value
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.model.groups import GROUP, group_of_each_member
 from gridemos.model.predictors import predictor_terms
@@ -143,6 +144,22 @@ def reduce_ensemble(
     return Statistics(table, tuple(labels), description, size)
 
 
+def as_trained_on(observed: xr.Variable, dtype: np.dtype, spec: Specification) -> xr.Variable:
+    """The observations on the scale of the statistics."""
+    each = partial(_as_trained_on, dtype=dtype, spec=spec.without_fields())
+    return value_by_value(each, observed, dtype)
+
+
+def _as_trained_on(observed: np.ndarray, dtype: np.dtype, spec: Specification) -> np.ndarray:
+    if spec.nonnegative and (observed < 0).any():
+        observed = np.where(observed < 0, np.nan, observed)
+    if spec.power:
+        observed = raised(observed.astype("f8"), spec.power)
+    if spec.limits:  # an observation that rounding has moved off a limit goes back onto it
+        observed = spec.families[0].training_distribution.within_limits(observed)
+    return observed.astype(dtype, copy=False)
+
+
 def further_statistics(spec: Specification) -> tuple[str, ...]:
     """What the links need beyond the mean, the variance, the group means and the predictors."""
     rows = (
@@ -178,6 +195,8 @@ class _Reduction:
         spec, (low, high) = self.spec, self.valid_range
         from_zero = all(family.for_nonnegative for family in spec.families)
         further = further_statistics(spec)
+        if spec.power and self.of_moments:  # the pair stands in for the members
+            members, low, high = np.maximum(members, 0) ** spec.power, 0.0, spec.raised(high)
         if not self.of_moments and (further or spec.power or (from_zero and not spec.nonnegative)):
             valid = (members >= np.float64(low)) & (members <= np.float64(high))
             if if_refused and not (valid | np.isnan(members)).all():
@@ -231,7 +250,7 @@ def _require_suitable(description: Description, spec: Specification) -> None:
         statistics = " ".join(further_statistics(spec))
         needed = {
             Option("groups"): len(spec.group_labels) > 1,
-            Option("power", spec.power): spec.power,
+            Option("power", spec.power): spec.power and not spec.adaptive,
             Option("model", spec.model): len(spec.families) > 1 or "mean_difference" in statistics,
         }
         for option in filter(needed.get, needed):

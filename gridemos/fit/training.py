@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.core.distributions.power import raised
 from gridemos.cube.axes import STATISTIC, warn_of_assumed_lead
 from gridemos.cube.cf.valid_range import warn_of_implausible
 from gridemos.cube.description import Description
@@ -15,6 +14,7 @@ from gridemos.cube.layout import to_canonical
 from gridemos.cube.pairing import align_with_cases, comparable_observations
 from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.errors import Option, warn
+from gridemos.fit.adaptive.training import fit_adaptive
 from gridemos.fit.coefficients import (
     SITE_BIAS,
     described,
@@ -23,9 +23,9 @@ from gridemos.fit.coefficients import (
     unpack,
 )
 from gridemos.fit.dask.block_sizes import with_longer_chunks
-from gridemos.fit.dask.blocks import ROW, TARGET, at_targets, over_windows, value_by_value
+from gridemos.fit.dask.blocks import ROW, TARGET, at_targets, over_windows
 from gridemos.fit.estimation import BiasEstimation, CoefficientEstimation
-from gridemos.fit.member_statistics import Statistics
+from gridemos.fit.member_statistics import Statistics, as_trained_on
 from gridemos.fit.pooling import Reach, pooling_needs
 from gridemos.fit.windows import Schedule, training_schedule
 from gridemos.model.specification import Specification
@@ -95,12 +95,13 @@ def _warn_of_short_windows(
         return
     locations = description.location_count
     alone = spec.pooling == "local" and not (spec.shrinkage and spec.shrink_to == "pooled")
+    alone &= not spec.adaptive
     most = runs * (1 if alone else locations)
     needed = min(spec.cases_needed(family) for family in spec.families)
     if most < needed:
         warn(
             f"Nothing can be fitted: the fullest window holds {most} cases and the model needs "
-            f"{needed}. Give more runs or a longer window, ",
+            f"{needed}. Give more runs{'' if spec.adaptive else ' or a longer window'}, ",
             ("pool locations (", Option("pooling", "regional"), "), ") * (alone and locations > 1),
             ("or lower ", Option("min_cases"), "."),
         )
@@ -110,6 +111,8 @@ def fit_coefficients(
     statistics: Statistics, observed: xr.Variable, spec: Specification, schedule: Schedule
 ) -> dict[str, xr.Variable]:
     """The coefficients of every window of ``schedule``, by name."""
+    if spec.adaptive:
+        return fit_adaptive(statistics, observed, spec, schedule.targets)[0]
     description = statistics.description
     # Raised to a power, the values have no units that CF could name.
     axes, units = description.axes, None if spec.power else description.quantity.units
@@ -119,8 +122,7 @@ def fit_coefficients(
     dims = (axes.run or _RUN, axes.lead or _LEAD, *axes.extra, *axes.location)
     table = statistics.table.transpose(STATISTIC, ...)
     table = xr.Variable((ROW, *table.dims[1:]), table.data)
-    trained_on = partial(_as_trained_on, dtype=table.dtype, spec=spec.without_fields())
-    observed = value_by_value(trained_on, observed, table.dtype)
+    observed = as_trained_on(observed, table.dtype, spec)
     labels, n_location_dims, spec = statistics.labels, len(axes.location), spec.without_fields()
     estimate = partial(
         over_windows,
@@ -165,16 +167,6 @@ def fit_coefficients(
             units,
         )
     return coefficients
-
-
-def _as_trained_on(observed: np.ndarray, dtype: np.dtype, spec: Specification) -> np.ndarray:
-    if spec.nonnegative and (observed < 0).any():
-        observed = np.where(observed < 0, np.nan, observed)
-    if spec.power:
-        observed = raised(observed.astype("f8"), spec.power)
-    if spec.limits:  # an observation that rounding has moved off a limit goes back onto it
-        observed = spec.families[0].training_distribution.within_limits(observed)
-    return observed.astype(dtype, copy=False)
 
 
 def _with_dims(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:

@@ -160,7 +160,7 @@ class Schedule:
 
 def training_schedule(description: Description, spec: Specification, runs: Any) -> Schedule:
     """The schedule that fits the runs which the option ``runs`` asks for."""
-    if spec.window is None and runs is not None:
+    if spec.static and runs is not None:
         raise InputError(
             (Option("runs", ...), " picks rolling fits, and ", Option("window", None)),
             " makes one fit on every pair. Leave runs out, and select the training period with ",
@@ -172,20 +172,21 @@ def training_schedule(description: Description, spec: Specification, runs: Any) 
 
 def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedule:
     """The schedule that fits the runs at the positions ``targets``."""
-    rule = WindowRule(spec.window, spec.window_unit == "runs", spec.obs_delay, spec.half_life)
+    length = _DAYS_APART if spec.adaptive else spec.window
+    rule = WindowRule(length, spec.window_unit == "runs", spec.obs_delay, spec.half_life)
     issued = axes.issue_time
     if not axes.timed:
         if axes.names.issue:
             raise missing_lead(axes)
-        if spec.window is not None or spec.half_life or axes.run is None:
+        if not spec.static or spec.half_life or axes.run is None:
             raise InputError(
                 f"Training needs the times of the runs, and none of the dimensions "
                 f"{[dim for dim in axes.case_dims if dim]} has them. Name the coordinate with ",
                 (by_set_axes(issue_time=...), " or ", by_set_axes(valid_time=...), "."),
             )
         issued = np.zeros(issued.shape, "M8[ns]")
-    fitted = issued.max(axis=0, keepdims=True) if spec.window is None else issued[targets]
-    if spec.refit_every is None:
+    fitted = issued.max(axis=0, keepdims=True) if spec.static else issued[targets]
+    if spec.refit_every is None or spec.adaptive:
         return Schedule(rule, issued, fitted, axes.end_leads, targets)
     refits = refit_times(fitted, spec.refit_every)
     _, first, row = np.unique(refits.view("i8"), axis=0, return_index=True, return_inverse=True)

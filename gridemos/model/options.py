@@ -46,7 +46,8 @@ class FitOptions(TypedDict, total=False):
     pool_labels: Annotated[str | xr.DataArray | None, None]
     predictors: Annotated[Predictors, None]
     spread_predictors: Annotated[Predictors, None]
-    preset: Annotated[Literal["recommended"] | None, None]
+    estimator: Annotated[Literal["adaptive"] | None, None]
+    preset: Annotated[Literal["auto", "recommended"] | None, None]
 
 
 DEFAULTS = {name: hint.__metadata__[0] for name, hint in FitOptions.__annotations__.items()}
@@ -115,8 +116,12 @@ predictors, spread_predictors : names, DataArrays, or a mapping of names to them
     forecast or one of "neighbouring_leads" and "season" (centre), "mean" and
     "squared_mean" (spread). A field is static, indexed by valid time, or shaped like the
     forecast, and must be known at issue time. Spread predictors cannot be negative.
-preset : "recommended", optional
-    A combination that needs no tuning. Options given beside it win."""
+estimator : "adaptive", optional
+    Learn run by run from the whole past instead of fitting each window. ``preset="auto"``
+    chooses it, with a family that suits the quantity.
+preset : {"auto", "recommended"}, optional
+    "auto" is the best model that gridemos has, and needs no tuning. "recommended" is a fixed
+    set of options for a window of a year. Options given beside a preset win."""
 
 
 def verb(name: str) -> Either:

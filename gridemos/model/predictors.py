@@ -34,6 +34,10 @@ class _BuiltIn:
     make: Callable[[xr.Variable, Axes, tuple[int, ...]], list[xr.Variable]]
 
 
+def year_days(calendar: str) -> float:
+    return _YEAR_DAYS.get(calendar, 365)
+
+
 def has_neighbouring_leads(axes: Axes) -> bool:
     """Whether each run has several leads.
 
@@ -76,7 +80,7 @@ def _season(mean: xr.Variable, axes: Axes, trained: tuple[int, ...]) -> list[xr.
     if not axes.timed:
         raise InputError("The predictor 'season' needs a forecast with dates.")
     days = (axes.valid_time - np.datetime64("1970-01-01")) / DAY
-    angle = 2 * np.pi * days / _YEAR_DAYS.get(axes.calendar, 365)
+    angle = 2 * np.pi * days / year_days(axes.calendar)
     space = (*axes.extra, *axes.location)
     angle = angle.reshape(angle.shape + (1,) * len(space))
     return [from_canonical(wave(angle), axes).squeeze(space) for wave in (np.sin, np.cos)]

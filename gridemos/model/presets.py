@@ -1,15 +1,24 @@
 """Named combinations of options."""
 
 import math
+from typing import Any, cast
 
 import xarray as xr
 
 from gridemos.cube.axes import Axes
-from gridemos.cube.cf.metadata import can_be_negative, quantity_of
+from gridemos.cube.cf.metadata import Quantity, can_be_negative, quantity_of
 from gridemos.cube.cf.quantities import Kind
 from gridemos.errors import InputError, Option
-from gridemos.model.options import FitOptions
+from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.model.predictors import has_neighbouring_leads
+
+#: The families that the adaptive estimator serves.
+ADAPTIVE_MODELS = ("t", "logistic", "normal")
+#: The options that only a fit on a window has.
+WINDOW_OPTIONS = (
+    "window_unit", "pooling", "score", "shrinkage", "shrink_to", "site_bias", "pool_size",
+    "pool_labels", "spread_link", "spread_predictors",
+)  # fmt: skip
 
 # Shrinking to the pooled fit would hold a year of every location in one task.
 _MOST_POOLED_LOCATIONS = 5000
@@ -20,13 +29,18 @@ def apply_preset(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Fit
     name = options.get("preset")
     if name is None:
         return options
-    if name != "recommended":
-        raise InputError(Option("preset", name), " is not known. The one preset is 'recommended'.")
+    if name not in ("auto", "recommended"):
+        raise InputError(Option("preset", name), " is not known. Choose 'auto' or 'recommended'.")
+    if "model" not in options:
+        quantity_of(forecast).warn_of_assumed_kind()
+    preset = _auto(forecast, axes, options) if name == "auto" else _recommended(forecast, axes)
+    return preset | options
+
+
+def _recommended(forecast: xr.DataArray, axes: Axes) -> FitOptions:
     preset: FitOptions = {"window": 365, "half_life": 120.0, "shrinkage": 10.0}
     preset["predictors"] = ["neighbouring_leads"] * has_neighbouring_leads(axes) + ["season"]
     quantity = quantity_of(forecast)
-    if "model" not in options:
-        quantity.warn_of_assumed_kind()
     if quantity.kind is not Kind.SPEED or can_be_negative(quantity):
         preset["model"] = "normal"
     else:
@@ -36,4 +50,40 @@ def apply_preset(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Fit
         preset["shrink_to"] = "default"
     elif locations > 1:
         preset["site_bias"] = True
-    return preset | options
+    return preset
+
+
+def _auto(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> FitOptions:
+    """The adaptive estimator, or else a long window if the user asks for what only that has."""
+    quantity, model = quantity_of(forecast), options.get("model")
+    own_family = model is None or str(model).lower() in ADAPTIVE_MODELS
+    family = _family_for(quantity, options) if own_family else FitOptions()
+    if own_family and not asks_for_a_window(options):
+        return family | {"estimator": "adaptive", "half_life": 730.0}
+    preset = _recommended(forecast, axes)
+    if quantity.kind is Kind.SPEED and model in (None, "tn", "ln"):
+        return preset
+    preset.pop("spread_predictors", None)
+    return preset | family | {"model": "normal" if quantity.kind is Kind.UNBOUNDED else "logistic"}
+
+
+def asks_for_a_window(options: FitOptions) -> bool:
+    given = cast(dict[str, Any], options)
+    return "window" in given or any(differs_from_default(n, given.get(n)) for n in WINDOW_OPTIONS)
+
+
+def differs_from_default(option: str, value: Any) -> bool:
+    if isinstance(value, xr.DataArray):
+        return True
+    return bool(value) and value != DEFAULTS[option]
+
+
+def _family_for(quantity: Quantity, options: FitOptions) -> FitOptions:
+    """The square root makes the errors of speeds and amounts nearly symmetric and even in size."""
+    on_limits = quantity.kind in (Kind.AMOUNT, Kind.FRACTION) and options.get("df") is None
+    family: FitOptions = {"model": "logistic" if on_limits else "t"}
+    if quantity.limits != (None, None):
+        family["limits"] = quantity.limits
+    if quantity.kind in (Kind.SPEED, Kind.AMOUNT) and options.get("limits", True) is not None:
+        family["power"] = 0.5
+    return family

@@ -32,8 +32,13 @@ from gridemos.model.families import (
 )
 from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
-from gridemos.model.predictors import resolve_predictors, term_names
-from gridemos.model.presets import apply_preset
+from gridemos.model.predictors import has_neighbouring_leads, resolve_predictors, term_names
+from gridemos.model.presets import (
+    ADAPTIVE_MODELS,
+    WINDOW_OPTIONS,
+    apply_preset,
+    differs_from_default,
+)
 from gridemos.model.suitability import check_suitability
 
 POOL_LABELS = "pool_labels"
@@ -45,9 +50,11 @@ _CHOICES = {
     "regime_training": ("auto", "split", "shared"),
     "shrink_to": (None, "pooled", "default"),
     "site_bias": (False, True),
+    "estimator": (None, "adaptive"),
     "spread_link": (None, "log"),
 }
 _DEFAULT_POOL_SIZES = {"neighbourhood": 3, "nearest": 10, "clusters": 5}
+_FEWEST_POOLED_CASES = 4
 _JSON_FIELDS = (
     "member_labels", "member_groups", "predictors", "spread_predictors", "predictor_units",
     "predictor_leads",
@@ -78,6 +85,7 @@ class Specification:
     predictors: tuple[str, ...]
     spread_predictors: tuple[str, ...]
     refit_every: np.timedelta64 | None = None
+    estimator: str | None = None
     limits: Limits | None = None
     power: float | None = None
     spread_link: str | None = None
@@ -119,6 +127,7 @@ class Specification:
         self._check_shape_bounds()
         self._check_pooling()
         self._check_refit_every()
+        self._check_estimator()
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -209,9 +218,34 @@ class Specification:
         every = parse_duration(self.refit_every, option="refit_every")
         if every < DAY or every % DAY:
             raise InputError(given, " must be a whole number of days, such as '7d'.")
-        if self.window is None:
+        if self.static:
             raise InputError(given, " has no effect on ", Option("window", None), ". Leave it out.")
         self._set("refit_every", None if every == DAY else every)
+
+    def _check_estimator(self) -> None:
+        if not self.adaptive:
+            return
+        chosen = Option("estimator", self.estimator)
+        if self.model not in ADAPTIVE_MODELS:
+            raise InputError(
+                (chosen, f" serves the models {list(ADAPTIVE_MODELS)}, not {self.model!r}. "),
+                (Option("preset", "auto"), " chooses one that suits the quantity."),
+            )
+        refused = [
+            name for name in WINDOW_OPTIONS if differs_from_default(name, getattr(self, name))
+        ]
+        for name in ["window"] * (self.window is not None) + refused:
+            raise InputError(Option(name), " has no effect on ", chosen, ". Leave one of them out.")
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it learns run by run from the whole past, with no window."""
+        return self.estimator == "adaptive"
+
+    @property
+    def static(self) -> bool:
+        """Whether one fit on every pair serves all runs."""
+        return self.window is None and not self.adaptive
 
     @property
     def families(self) -> tuple[Family, ...]:
@@ -278,6 +312,8 @@ class Specification:
 
     def cases_needed(self, family: Family) -> int:
         """The fewest cases that give a fit. Shrinkage holds further coefficients in check."""
+        if self.adaptive:
+            return self.min_cases or _FEWEST_POOLED_CASES
         count = family.links.size(1, 1) if self.shrinkage else self.coefficient_count(family)
         return self.min_cases or 2 * count + 2
 
@@ -322,6 +358,8 @@ class Specification:
     def to_options(self) -> FitOptions:
         """Options that give this specification again, but for the user's fields."""
         options = {name: value for name, value in self._stored().items() if name in DEFAULTS}
+        if self.adaptive:
+            del options["window"]
         if self.groups == "labels":
             options["groups"] = dict(zip(self.member_labels, self.member_groups, strict=True))
         return cast(FitOptions, options)
@@ -403,7 +441,11 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         values[option], given = resolve_predictors(values[option], option, cases)
         fields |= given
     units = {name: str(predictor.attrs.get("units", "")) for name, predictor in fields.items()}
-    if "neighbouring_leads" in values["predictors"]:
+    with_leads = "neighbouring_leads" in values["predictors"]
+    if values["estimator"] == "adaptive":  # it has the built-in predictors among its own terms
+        with_leads, values["window"] = has_neighbouring_leads(axes), options.get("window")
+        values["predictors"] = tuple(name for name in values["predictors"] if name in fields)
+    if with_leads:
         values["predictor_leads"] = tuple(sorted(axes.leads.astype("m8[s]").astype(int).tolist()))
     if isinstance(values["pool_labels"], xr.DataArray):
         fields[POOL_LABELS] = values["pool_labels"]

@@ -1,6 +1,6 @@
 """From statistics and the adaptive model's coefficients to parameters and a status."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,18 @@ from gridemos.core.adaptive.design import LEAD_OFFSETS, Design
 from gridemos.core.adaptive.terms import forecast_terms
 from gridemos.core.fitting import Status
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
+from gridemos.cube.description import Description
 from gridemos.cube.layout import from_canonical
+from gridemos.cube.time.instants import positions_in
+from gridemos.errors import InputError
 from gridemos.fit.adaptive.model import design_of, seconds, table_rows
 from gridemos.fit.coefficients import status_name
 from gridemos.fit.dask.block_sizes import in_same_chunks
 from gridemos.fit.member_statistics import Statistics
+from gridemos.model.options import verb
 from gridemos.model.predictors import predictor_terms
 from gridemos.model.specification import Specification
+from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
 
 
@@ -33,10 +38,21 @@ def variables_used(coefficients: Mapping[Any, Any], spec: Specification, axes: A
     return [*(name for name in names if name != "training_cases"), status_name(spec.families[0])]
 
 
-def own_runs_only(offset: xr.Variable, coefficients: xr.Dataset, axes: Axes) -> xr.Variable:
-    """``run_offset`` for the runs that it was fitted for, and zero for later ones."""
-    own = np.isin(axes.issue_time, find_axes(coefficients["run_offset"]).issue_time)
-    return offset if own.all() else offset * _by_time(own, axes)
+def coefficients_of_cases(
+    description: Description, coefficients: xr.Dataset, spec: Specification
+) -> dict[str, xr.Variable]:
+    """`coefficients_for`, with ``run_offset`` only for the runs that it was fitted for."""
+    axes, names = description.axes, variables_used(coefficients, spec, description.axes)
+    if absent := [name for name in names if name not in coefficients]:
+        raise InputError(f"The coefficients lack {absent}. Pass all that ", verb("fit"), " gave.")
+    matched = coefficients_for(description, coefficients, names, spec)
+    fitted = find_axes(coefficients["run_offset"])
+    columns = positions_in(fitted.leads, axes.leads)
+    by_lead = zip(axes.issue_time.T, fitted.issue_time.T[columns], strict=True)
+    own = np.stack([np.isin(*times) for times in by_lead], axis=1)
+    if not own.all():
+        matched["run_offset"] = matched["run_offset"] * _by_time(own, axes)
+    return matched
 
 
 def _by_time(values: np.ndarray, axes: Axes) -> xr.Variable:
@@ -46,8 +62,8 @@ def _by_time(values: np.ndarray, axes: Axes) -> xr.Variable:
 
 def predict_adaptive(
     statistics: Statistics, coefficients: Mapping[Any, xr.Variable], spec: Specification
-) -> list[xr.Variable]:
-    """The family's parameters, then the status."""
+) -> Sequence[xr.Variable]:
+    """The family's parameters, the status, and the one regime."""
     description, axes = statistics.description, statistics.description.axes
     design = design_of_coefficients(coefficients, spec, axes)
     names = variables_used(coefficients, spec, axes)
@@ -65,21 +81,20 @@ def predict_adaptive(
         changes = [c for k, c in zip(LEAD_OFFSETS, every, strict=True) if k in design.lead_offsets]
     count = len(spec.families[0].parameters)
     inputs = [table, _by_time(seconds(axes.valid_time), axes), *changes, *fitted]
-    return list(
-        xr.apply_ufunc(
-            _predict_block,
-            *inputs,
-            input_core_dims=[[STATISTIC]] + [[]] * (len(inputs) - 1),
-            output_core_dims=[[]] * (count + 1),
-            kwargs={
-                "design": design,
-                "rows": [statistics.labels.index(row) for row in table_rows(spec, design)],
-                "names": names,
-            },
-            dask="parallelized",
-            output_dtypes=["f8"] * count + ["i1"],
-        )
+    results = xr.apply_ufunc(
+        _predict_block,
+        *inputs,
+        input_core_dims=[[STATISTIC]] + [[]] * (len(inputs) - 1),
+        output_core_dims=[[]] * (count + 1),
+        kwargs={
+            "design": design,
+            "rows": [statistics.labels.index(row) for row in table_rows(spec, design)],
+            "names": names,
+        },
+        dask="parallelized",
+        output_dtypes=["f8"] * count + ["i1"],
     )
+    return *results, xr.Variable((), 0)
 
 
 def _predict_block(

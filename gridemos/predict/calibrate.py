@@ -63,5 +63,5 @@ def _calibrate(
     # Label both with the user's coordinates.
     fitted = label_coefficients(coefficients, statistics, spec, observations)
     if parameters is None:
-        return (fitted.assign_attrs(span) if spec.window is None else fitted,)
+        return (fitted.assign_attrs(span) if spec.static else fitted,)
     return fitted, label_prediction(parameters, statistics, spec, observations)

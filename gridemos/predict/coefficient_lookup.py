@@ -34,7 +34,7 @@ def coefficients_for(
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[names[-1]])
     columns = _match_leads(fitted, axes, spec)
-    if spec.window is None:
+    if spec.static:
         rows = np.zeros((1, columns.size), np.intp)
         _check_training_period(coefficients, axes, spec)
     else:
@@ -52,7 +52,7 @@ def _match_leads(fitted: Axes, axes: Axes, spec: Specification) -> np.ndarray:
     """For each lead of the forecast, that of the coefficients; -1 where they lack it."""
     known, wanted = fitted.leads, axes.leads
     unstated = np.isnat(known).all(), axes.lead_assumed or np.isnat(wanted).all()
-    if spec.window is None and known.size == 1 and any(unstated):
+    if spec.static and known.size == 1 and any(unstated):
         if not all(unstated):
             warn(
                 f"The {'coefficients do' if unstated[0] else 'forecast does'} not state a lead, so "
@@ -116,7 +116,7 @@ def _newest_runs(fitted: Axes, axes: Axes, columns: np.ndarray, spec: Specificat
             f"{format_span(axes.issue_time[age % DAY > 0 * DAY])}. They take those of another "
             f"hour, whose errors may differ. Fit runs of that hour too."
         )
-    _warn_if_stale(age.max(), min(_STALE_AFTER, (spec.window or 0) * DAY))
+    _warn_if_stale(age.max(), min(_STALE_AFTER, spec.window * DAY if spec.window else _STALE_AFTER))
     return rows
 
 
@@ -160,7 +160,7 @@ def _at_locations(
     try:
         fitted = match_locations(fitted, like, what="coefficients", fill=fill)
     except InputError as error:
-        if spec.pooling in ("regional", "nearest"):
+        if spec.pooling in ("regional", "nearest") or spec.adaptive:
             raise
         raise InputError(
             ("Coefficients from ", Option("pooling", spec.pooling)),

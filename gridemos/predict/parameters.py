@@ -76,7 +76,7 @@ def predict_block(
     }
     n_parameters = sum(len(family.parameters) for family in spec.families)
     results = tuple(np.empty(shape, kind) for kind in ["f8"] * n_parameters + ["i1", "i1"])
-    for part in _parts(shape):
+    for part in in_cache_sized_parts(shape):
         rows = {label: table[part][..., index] for index, label in enumerate(labels)}
         given = {name: array[part] for name, array in coefficients.items()}
         for result, values in zip(
@@ -86,7 +86,7 @@ def predict_block(
     return results
 
 
-def _parts(shape: tuple[int, ...]) -> Iterator[Any]:
+def in_cache_sized_parts(shape: tuple[int, ...]) -> Iterator[Any]:
     """Indices of parts so small that their many temporaries stay in the processor's cache."""
     if math.prod(shape) <= _CASES_IN_CACHE:
         yield ...

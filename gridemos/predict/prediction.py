@@ -1,6 +1,6 @@
 """From an ensemble and coefficients to predictive distributions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -29,6 +29,7 @@ from gridemos.fit.member_statistics import Statistics, reduce_ensemble
 from gridemos.model.groups import GROUP
 from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
+from gridemos.predict import adaptive
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.fallback import plausible_medians
 from gridemos.predict.parameters import (
@@ -62,9 +63,11 @@ def predict(
     description = description_of(forecast)
     warn_of_guessed_time(description.axes.names)
     statistics = reduce_ensemble(forecast, description, spec)
-    matched = coefficients_for(
-        description, _complete(coefficients, spec), _variables_used(spec), spec
-    )
+    if spec.adaptive:
+        matched = adaptive.coefficients_of_cases(description, coefficients, spec)
+    else:
+        complete = _complete(coefficients, spec)
+        matched = coefficients_for(description, complete, _variables_used(spec), spec)
     parameters = predict_parameters(statistics, matched, spec)
     return label_prediction(parameters, statistics, spec, coefficients)
 
@@ -115,24 +118,10 @@ def predict_parameters(
     statistics: Statistics, coefficients: Mapping[Any, xr.Variable], spec: Specification
 ) -> dict[str, xr.Variable]:
     """The variables of the prediction, from coefficients on the statistics' own cases."""
-    used, description = _variables_used(spec), statistics.description
-    table, *variables = in_same_chunks(statistics.table, [coefficients[name] for name in used])
+    description = statistics.description
     parameters = [(family, each) for family in spec.families for each in family.parameters]
-    *values, status, regime = xr.apply_ufunc(
-        predict_block,
-        table,
-        *variables,
-        input_core_dims=[[STATISTIC], *([GROUP] if GROUP in v.dims else [] for v in variables)],
-        output_core_dims=[[]] * (len(parameters) + 2),
-        kwargs={
-            "spec": spec.without_fields(),
-            "labels": statistics.labels,
-            "names": used,
-            "plausible": plausible_medians(description.quantity),
-        },
-        dask="parallelized",
-        output_dtypes=["f8"] * len(parameters) + ["i1", "i1"],
-    )
+    apply = adaptive.predict_adaptive if spec.adaptive else _predict_from_links
+    *values, status, regime = apply(statistics, coefficients, spec)
     result = {
         variable_name(family, parameter): xr.Variable(
             value.dims, value.data, parameter_attrs(family, parameter, description.quantity.units)
@@ -149,6 +138,30 @@ def predict_parameters(
         status.dims, status.data, flag_attrs(outcomes, "outcome of the prediction")
     )
     return result
+
+
+def _predict_from_links(
+    statistics: Statistics, coefficients: Mapping[Any, xr.Variable], spec: Specification
+) -> Sequence[xr.Variable]:
+    """Each family's parameters, the status and the regime."""
+    used, description = _variables_used(spec), statistics.description
+    table, *variables = in_same_chunks(statistics.table, [coefficients[name] for name in used])
+    parameters = [(family, each) for family in spec.families for each in family.parameters]
+    return xr.apply_ufunc(
+        predict_block,
+        table,
+        *variables,
+        input_core_dims=[[STATISTIC], *([GROUP] if GROUP in v.dims else [] for v in variables)],
+        output_core_dims=[[]] * (len(parameters) + 2),
+        kwargs={
+            "spec": spec.without_fields(),
+            "labels": statistics.labels,
+            "names": used,
+            "plausible": plausible_medians(description.quantity),
+        },
+        dask="parallelized",
+        output_dtypes=["f8"] * len(parameters) + ["i1", "i1"],
+    )
 
 
 def label_prediction(

@@ -111,7 +111,9 @@ def test_chunks_and_order_change_nothing(wind, hindcast, sampled, request, monke
 def test_levels_learn_apart_and_a_grid_is_sampled(small_sample):
     forecast, observed = synthetic(days=12, height=2, y=3, x=4)
     both = forecast.chunk(y=2, height=1).emos.calibrate(observed, **AUTO)
-    one = forecast.isel(height=1).transpose(..., "y").emos.calibrate(observed.isel(height=1), **AUTO)
+    one = (
+        forecast.isel(height=1).transpose(..., "y").emos.calibrate(observed.isel(height=1), **AUTO)
+    )
     xr.testing.assert_allclose(both.isel(height=1), one.transpose(..., "x"), rtol=1e-6)
 
 
@@ -220,7 +222,9 @@ def test_the_family_follows_the_quantity_with_or_without_members(quantity, setti
     scores = []
     for given in (forecast, gridemos.from_moments(mean, sd)):
         prediction = given.emos.calibrate(observed, **AUTO)
-        assert tuple(prediction.attrs.get(name) for name in ("model", "limits", "power")) == settings
+        assert (
+            tuple(prediction.attrs.get(name) for name in ("model", "limits", "power")) == settings
+        )
         scores.append(prediction.emos.crps(observed))
     raw = forecast.emos.crps(observed).where(scores[0].notnull()).mean()
     assert scores[0].mean() < raw

@@ -145,6 +145,6 @@ class Rows:
 
     def views(self, array: Floats) -> dict[str, Floats]:
         return {
-            name: array[rows].reshape(*shape, *array.shape[1:])
+            name: array[rows].reshape(shape + array.shape[1:])
             for name, (rows, shape) in self._parts.items()
         }

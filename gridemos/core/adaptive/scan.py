@@ -54,7 +54,14 @@ def shared_rows(design: Design) -> Rows:
     return Rows({name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields)})
 
 
-def runs_needed(design: Design, times: np.ndarray, done: np.ndarray, new: np.ndarray, *, every_series: bool = False) -> np.ndarray:
+def runs_needed(
+    design: Design,
+    times: np.ndarray,
+    done: np.ndarray,
+    new: np.ndarray,
+    *,
+    every_series: bool = False,
+) -> np.ndarray:
     """Which runs a scan of those that are ``new`` reads, once those that are ``done`` are scanned.
 
     Beside the new ones, they are those whose outcome is awaited, and what the terms look back on.
@@ -101,7 +108,9 @@ def scan(
         for start in range(0, cells[-1], step):
             part = (..., slice(start, start + step))
             here = Runs(runs.times, runs.table[part], runs.observed[part])
-            parts.append(local.resumed(design, given and given.local[part], here.observed.shape[1:]))
+            parts.append(
+                local.resumed(design, given and given.local[part], here.observed.shape[1:])
+            )
             models = LocalModels(design, parts[-1])
             for run, fitted in _scan_series(models, record, here, clocks == clock, new, shared):
                 for row, name in enumerate(names if wanted[run] else ()):

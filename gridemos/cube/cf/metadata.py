@@ -27,6 +27,7 @@ FORMAT_2_ATTRS = {
     "limits": ("prediction", *_MODELS),
     "power": ("prediction", *_MODELS),
     "spread_link": _MODELS,
+    "estimator": _MODELS,
     "deterministic": _MODELS,
     "refit_every": ("statistics",),
 }

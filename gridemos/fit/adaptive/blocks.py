@@ -114,7 +114,13 @@ def scan_blocks(
         runs, steps = as_indexer(stretch.runs), slice(first, first + stretch.new.sum())
         given = None if shared is None else shared[:, steps]
         fitted, learned, by_clock = _scan_block(
-            plan.design, plan.location_dims, stretch, table[:, runs], observed[:, runs], given, by_clock
+            plan.design,
+            plan.location_dims,
+            stretch,
+            table[:, runs],
+            observed[:, runs],
+            given,
+            by_clock,
         )
         results.append((fitted, learned))
         first = steps.stop
@@ -149,7 +155,9 @@ def _scan_block(
         return State(flat(state.local, 1), flat(state.sums, 1)[..., 0], flat(state.awaited, 1))
 
     def shaped(array: Any, leading: int, last: Any = locations) -> Any:
-        return None if array is None else array.reshape(*array.shape[:leading], leads, *extra, *last)
+        return (
+            None if array is None else array.reshape(*array.shape[:leading], leads, *extra, *last)
+        )
 
     runs = Runs(stretch.times, flat(table, 2), flat(observed, 2)[0])
     flat_states = {clock: flat_state(state) for clock, state in states.items()}
@@ -197,7 +205,8 @@ def _lazily(
     sources += itertools.chain(*starts.values())
 
     # The design's cached values would make its token depend on what has been looked up.
-    name = f"scan-{tokenize(repr(design), design.leads, design.waits, stretches, list(starts), sources)}"
+    settings = repr(design), design.leads, design.waits, list(starts)
+    name = f"scan-{tokenize(settings, stretches, sources)}"
     tiles, origin = list(np.ndindex(*map(len, space))), (0,) * len(space)
     layer: dict[Any, Any] = {}
     for tile in tiles:

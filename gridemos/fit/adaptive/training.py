@@ -99,7 +99,9 @@ def fit_adaptive(
         fitted, shared, kept = scan_blocks(plan, table, outcomes, states)
     else:
         few = (sampled(separately_if_large(array, len(sizes))) for array in (table, outcomes))
-        of_sample = {run: state._replace(local=sampled(state.local)) for run, state in states.items()}
+        of_sample = {
+            run: state._replace(local=sampled(state.local)) for run, state in states.items()
+        }
         _, shared, records = scan_blocks(plan, *few, of_sample)
         fitted, _, kept = scan_blocks(plan, table, outcomes, states, shared)
         kept = {run: records[run]._replace(local=state.local) for run, state in kept.items()}

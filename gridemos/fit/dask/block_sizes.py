@@ -57,7 +57,7 @@ def plan_blocks(
     cell_bytes = case_bytes * block_runs
     n_free = len(source) - n_location_dims * reach.everywhere
     whole = tuple((sum(sizes),) for sizes in source[n_free:])
-    space = _split(source[:n_free] + whole, range(n_free), cell_bytes)
+    space = split_chunks(source[:n_free] + whole, range(n_free), cell_bytes)
     cells, spill_chunks, declared = _cells(space), None, 1.0
     size = cells * cell_bytes
 
@@ -65,7 +65,7 @@ def plan_blocks(
     if reach.collapses and n_location_dims and not has_room(2 * size):
         require_room(max(_SHARE_IN_TRANSIT * size, cells * _BYTES_A_LOCATION), what, reach.remedy)
         require_disk(_COPIES_ON_DISK * size, what, reach.remedy)
-        spill_chunks = _split(
+        spill_chunks = split_chunks(
             space[:n_free] + source[n_free:], range(n_free, len(space)), cell_bytes
         )
         declared = min(1.0, _SHARE_OF_LIMIT_DECLARED * smallest_limit() / size)
@@ -83,7 +83,7 @@ def _cells(space: Sequence[tuple[int, ...]]) -> int:
     return math.prod(max(sizes) for sizes in space)
 
 
-def _split(chunks: Chunks, axes: range, cell_bytes: int) -> Chunks:
+def split_chunks(chunks: Chunks, axes: range, cell_bytes: int) -> Chunks:
     """Divide these axes, the first ones first, until a block is of the usual size."""
     space = list(chunks)
     for axis in axes:

@@ -143,7 +143,7 @@ def _in_blocks(
     else:
         inputs += [da.asarray(geometry).rechunk(-1), (0, *location)]
     for array in by_run:
-        block = _windows_of(array, index, run_chunks, plan.spill_chunks or space)
+        block = gather_runs(array, index, run_chunks, plan.spill_chunks or space)
         if plan.spill_chunks:
             # Axes that the result lacks reach the task as lists of all their blocks.
             listed = (0, *(-axis if axis in location else axis for axis in cell))
@@ -191,7 +191,7 @@ def _run_block(
         return estimation(Schedule(rule, run_time, target_time, leads), *arrays)
 
 
-def _windows_of(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space: Chunks) -> Array:
+def gather_runs(array: da.Array, index: np.ndarray, runs: tuple[int, ...], space: Chunks) -> Array:
     """Gather each block's runs, cutting space on the way and joining it afterwards."""
     edges = (
         np.union1d(np.cumsum((0, *own)), np.cumsum(wanted))

@@ -147,7 +147,9 @@ class Checkpoints:
         for start in starts:
             stored = open_rows(self.change.contents, STATES, rows[times == start])
             parts = [stored[name].data[0] for name in _FIELDS]
-            states[int(np.argmax(keys == start))] = State(*(parts if lazy else dask.compute(*parts)))
+            states[int(np.argmax(keys == start))] = State(
+                *(parts if lazy else dask.compute(*parts))
+            )
         return states
 
     @cached_property

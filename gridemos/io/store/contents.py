@@ -33,11 +33,12 @@ from gridemos.io.writing.zarr_files import (
     to_json,
 )
 
-TABLES = STATISTICS, OBSERVATIONS, COEFFICIENTS, PREDICTIONS = (
+TABLES = STATISTICS, OBSERVATIONS, COEFFICIENTS, PREDICTIONS, STATES = (
     "statistics",
     "observations",
     "coefficients",
     "predictions",
+    "states",
 )
 #: Marks a folder as a store, before the first update puts anything else in it.
 MARKER = ".gridemos-store"

@@ -17,6 +17,7 @@ from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.training import fit_statistics
 from gridemos.fit.windows import select_runs
 from gridemos.io.store import retention
+from gridemos.io.store.checkpoints import Checkpoints
 from gridemos.io.store.contents import (
     COEFFICIENTS,
     OBSERVATIONS,
@@ -85,7 +86,9 @@ def find_new_runs(
     positions = np.flatnonzero(new)[np.argsort(keys[new])]
     earliest_fit = np.append(due, retention.present(np.union1d(known, keys))).min()
     oldest = retention.horizon(earliest_fit, model.template, model.spec)
-    unread = retention.count_before(keys[positions], oldest, model.spec)
+    unread = (
+        0 if model.spec.adaptive else retention.count_before(keys[positions], oldest, model.spec)
+    )
     statistics = _statistics(model, forecast, axes, positions[unread:], first=not known.size)
     return NewRuns(keys[positions], unread, statistics, due, due, size)
 
@@ -158,6 +161,12 @@ def apply_update(
 
     horizon = retention.horizon(retention.present(keys), template, model.spec)
     oldest_time = min(template.valid_times(np.array([horizon])).min(), horizon)
+    checkpoints = Checkpoints(change, model, keys) if model.spec.adaptive else None
+    kept = checkpoints.runs_after() if checkpoints else keys >= horizon
+    # New rows that are older than these would be pruned at once, so they are never written.
+    first_run = keys[kept].min()
+    first_time = min(oldest_time, template.valid_times(first_run[None]).min())
+    news = _NO_TIMES
 
     def worth_keeping(times: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return (times >= oldest_time) | np.isin(times, template.valid_times(runs))
@@ -170,23 +179,26 @@ def apply_update(
             if small and values.nbytes <= _MOST_BYTES_IN_MEMORY:
                 values = np.asarray(values)
             changes = observed.changes(times, values, contents.length(OBSERVATIONS))
-            _add_observations(change, model, changes, oldest_time)
-            observed = observed.followed_by(changes)
+            _add_observations(change, model, changes, first_time)
+            observed, news = observed.followed_by(changes), changes.times
         if new_runs.due.size:
             _warn_if_never_paired(model, keys, observed)
 
+    if checkpoints:
+        checkpoints.drop_outdated(new_runs.keys, news)
     needs: list[tuple[np.ndarray, Any]] = []
     if new_runs.statistics is not None:
-        _add_statistics(change, model, new_runs, table[-1], horizon)
+        _add_statistics(change, model, new_runs, table[-1], first_run)
         statistics = model.label(
             xr.Variable.concat(table, template.run), keys, new_runs.ensemble_size
         )
         paired = observed.paired(statistics, keys, template)
-        _calibrate(change, model, statistics, paired, np.flatnonzero(np.isin(keys, new_runs.due)))
+        due = np.flatnonzero(np.isin(keys, new_runs.due))
+        _calibrate(change, model, statistics, paired, due, checkpoints)
         needs = retention.needed_beyond_horizon(statistics, paired, keys, template, model.spec)
 
     flags = change.compute([needed for _, needed in needs])
-    kept = keys >= horizon if new_runs.keys.size else np.ones(keys.size, bool)
+    kept |= not new_runs.keys.size
     for (positions, _), needed in zip(needs, flags, strict=True):
         kept[positions[needed]] = True
     contents.keep(STATISTICS, rows[kept])
@@ -239,13 +251,18 @@ def _calibrate(
     statistics: xr.DataArray,
     paired: xr.DataArray,
     due: np.ndarray,
+    checkpoints: Checkpoints | None,
 ) -> None:
+    coefficients = (
+        checkpoints.fit(statistics, paired, checkpoints.keys[due]) if checkpoints else None
+    )
     if not due.size:
         return
     targets = statistics.isel({model.template.run: due})
     runs = targets[model.template.key].values
     _log.info("Calibrating %s", format_span(as_instants(targets[model.template.key])[0]))
-    coefficients = fit_statistics(statistics, paired, model.spec, runs=runs)
+    if coefficients is None:
+        coefficients = fit_statistics(statistics, paired, model.spec, runs=runs)
     _append(change, model, COEFFICIENTS, coefficients)
     _append(change, model, PREDICTIONS, apply_coefficients(targets, coefficients))
 

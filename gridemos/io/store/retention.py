@@ -35,7 +35,7 @@ def count_before(times: np.ndarray, limit: np.datetime64, spec: Specification) -
 
     The last row is always written, since the next row may join its chunk.
     """
-    return 0 if spec.history is None else int(np.searchsorted(times[:-1], limit))
+    return 0 if spec.window_unit == "runs" else int(np.searchsorted(times[:-1], limit))
 
 
 def needed_beyond_horizon(
@@ -50,7 +50,7 @@ def needed_beyond_horizon(
     A cell needs a run until it has a full window of later cases. A pool needs no other runs:
     it fills its window at least as soon as any of its cells.
     """
-    if spec.history is not None:
+    if spec.window_unit != "runs":
         return []
     truth = observed.variable.transpose(template.run, ...)
     table = statistics.variable.transpose(STATISTIC, *truth.dims).data

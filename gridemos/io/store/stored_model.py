@@ -46,7 +46,7 @@ class StoredModel:
     def start(cls, forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Self:
         """The model of a new store."""
         spec = specify(forecast, **options)
-        if spec.window is None:
+        if spec.static:
             raise InputError(
                 "A store needs a rolling window, not ", Option("window", None), ". Give its length."
             )
@@ -144,8 +144,12 @@ def _with_options(
     """The store's model with today's predictor fields. Options that differ are refused."""
     for name in options.keys() - DEFAULTS.keys():
         raise TypeError(f"Unknown option {name!r}. The options are {list(DEFAULTS)}.")
-    asked: dict[str, Any] = dict(apply_preset(template.cases, template.axes, options))
-    held: dict[str, Any] = dict(stored.to_options())
+    # What "auto" stands for may change between releases, and a store keeps what it began with.
+    as_begun = stored.adaptive and options.get("preset") == "auto"
+    asked: dict[str, Any] = dict(
+        options if as_begun else apply_preset(template.cases, template.axes, options)
+    )
+    held: dict[str, Any] = {"window": None, **stored.to_options()}
     differing = [
         ("; ", Option(name, _shown(asked[name])), f" where the store has {_shown(held[name])!r}")
         for name in held
@@ -172,7 +176,9 @@ def _agrees(
 ) -> bool:
     held = getattr(stored, name)
     if name in _PREDICTOR_OPTIONS:
-        return resolve_predictors(value, name)[0] == held
+        names, _ = resolve_predictors(value, name)
+        own = ("season", "neighbouring_leads") if stored.adaptive else ()
+        return tuple(each for each in names if each not in own) == held
     if name == "groups" and not isinstance(value, str):
         if not stored.member_labels:
             return False

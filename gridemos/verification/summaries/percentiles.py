@@ -1,16 +1,13 @@
 """Percentiles of any number of values in bounded memory, whatever the chunking."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-import dask.array as da
-import dask.core
 import numpy as np
 import xarray as xr
-from dask.optimization import cull
 
+from gridemos.cube.indexing import read_separately
 from gridemos.verification.summaries.reduction import Arrays, reduce_cases
 
 #: Percentiles are exact up to this many different values.
@@ -81,7 +78,7 @@ def _conclude(levels: Sequence[float], bins: _Bins) -> Arrays:
 def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Variable:
     """``numpy.nanpercentile`` of all ``values`` along a new dimension, lazy on Dask."""
     if values.chunks is not None and values.size > MOST_VALUES_HELD:
-        values = xr.Variable(values.dims, _read_separately(values.data))
+        values = xr.Variable(values.dims, read_separately(values.data))
     return reduce_cases(
         {"values": values},
         kept=(),
@@ -90,35 +87,3 @@ def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Va
         conclude=partial(_conclude, tuple(levels)),
         outputs={"percentiles": {dim: len(levels)}},
     )["percentiles"]
-
-
-_PREFIX = "separate-"
-
-
-def _read_separately(array: da.Array) -> da.Array:
-    """``array`` under new task keys, so that its blocks are read a second time.
-
-    If percentiles and scores shared their reads, the scheduler would hold every block from the
-    one pass to the other. ``dask.graph_manipulation.clone`` fails on rechunked arrays.
-    """
-    blocks = list(dask.core.flatten(array.__dask_keys__()))
-    graph, needs = cull(dict(array.__dask_graph__()), blocks)
-    # Data in the graph stays shared, and so does a future, which Dask lists as needing itself.
-    tasks = [key for key in graph if needs[key] or dask.core.istask(graph[key])]
-    renamed = {key: _renamed(key) for key in tasks if key not in needs[key]}
-    if not all(block in renamed for block in blocks):
-        return array
-    copy = {key: node for key, node in graph.items() if key not in renamed}
-    for key, new_key in renamed.items():
-        inputs = [renamed.get(need, need) for need in needs[key]]
-        copy[new_key] = (partial(_run, key, graph[key], tuple(needs[key])), *inputs)
-    return da.Array(copy, _PREFIX + array.name, array.chunks, dtype=array.dtype)
-
-
-def _renamed(key: Any) -> Hashable:
-    return (f"{_PREFIX}{key[0]}", *key[1:]) if isinstance(key, tuple) else f"{_PREFIX}{key}"
-
-
-def _run(key: Any, node: Any, needs: tuple, *inputs: Any) -> Any:
-    given = {need: (dask.core.literal(value),) for need, value in zip(needs, inputs, strict=True)}
-    return dask.core.get({**given, key: node}, [key])[0]
