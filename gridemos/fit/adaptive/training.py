@@ -14,7 +14,7 @@ from gridemos.core.counter_random import axis_keys
 from gridemos.cube.axes import STATISTIC, Axes
 from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.description import Description
-from gridemos.cube.indexing import as_indexer
+from gridemos.cube.indexing import as_indexer, regular_chunks, take_blocks
 from gridemos.cube.layout import Array, to_canonical
 from gridemos.fit.adaptive.blocks import Pass, scan_blocks, separately_if_large
 from gridemos.fit.adaptive.model import design_of, seconds, table_rows, unpack
@@ -83,15 +83,15 @@ def fit_adaptive(
     times, by_lead = run_times(design, axes), np.argsort(axes.leads)
     rows = np.array([statistics.labels.index(row) for row in table_rows(spec, design)])
     table = to_canonical(statistics.table.transpose(STATISTIC, ...), axes)
-    table = table[as_indexer(rows)][:, :, as_indexer(by_lead)]
+    table = _take(_take(table, rows, 0), by_lead, 2)
     observed = as_trained_on(observed, table.dtype, spec)
-    outcomes = to_canonical(observed, axes)[None, :, as_indexer(by_lead)]
+    outcomes = _take(to_canonical(observed, axes)[None], by_lead, 2)
     sizes = [description.cases.sizes[dim] for dim in axes.location]
     sample = sample_of(sizes, by_lead.size) if sample is None else sample
 
     def sampled(array: Array) -> Array:
         for axis, positions in enumerate(sample, array.ndim - len(sample)):
-            array = array[(slice(None),) * axis + (as_indexer(positions),)]
+            array = _take(array, positions, axis)
         return array
 
     plan = Pass(design, times, list(states), targets, checkpoints, len(sizes))
@@ -109,9 +109,17 @@ def fit_adaptive(
         return {}, kept
 
     # Back from the order of time and of lead to the user's.
-    by_time, back = np.argsort(np.argsort(times[targets])), as_indexer(np.argsort(by_lead))
-    fitted = fitted[:, as_indexer(by_time)][:, :, back]
-    shared = shared[:, as_indexer(plan.step_of(targets))][:, :, back]
+    by_time, back = np.argsort(np.argsort(times[targets])), np.argsort(by_lead)
+    fitted = _take(_take(fitted, by_time, 1, alike=True), back, 2)
+    shared = _take(_take(shared, plan.step_of(targets), 1), back, 2)
     variables = unpack(design, spec, axes, fitted, shared)
     dims = description.cases.dims
     return {n: v.transpose(*dims, missing_dims="ignore") for n, v in variables.items()}, kept
+
+
+def _take(array: Array, positions: np.ndarray, axis: int, *, alike: bool = False) -> Array:
+    """Lazily in one chunk along ``axis``, or with ``alike`` in chunks as long as the array's."""
+    if isinstance(index := as_indexer(positions), slice):
+        return array[(slice(None),) * axis + (index,)]
+    longest = max(array.chunks[axis]) if alike and hasattr(array, "chunks") else positions.size
+    return take_blocks(array, positions, (regular_chunks(positions.size, longest),), axis=axis)
