@@ -168,13 +168,13 @@ def further_statistics(spec: Specification) -> tuple[str, ...]:
     return tuple(row for row in dict.fromkeys(rows) if row not in ("mean", "variance"))
 
 
-def typical_amount(quantity: Quantity, spec: Specification) -> float:
-    """An everyday amount such as 1 mm of rain, as the model is fitted to it; 1 if none is known."""
+def typical_amount(quantity: Quantity, spec: Specification, unknown: float = 1.0) -> float:
+    """An everyday amount such as 1 mm of rain, as the model is fitted to it."""
     units = stated(quantity.units)
     for amount in _TYPICAL.get(quantity.kind, ()):
         if units and (change := conversion(amount, units, water=True)):
             return spec.raised(change[0])
-    return 1.0
+    return unknown
 
 
 @dataclass(frozen=True)

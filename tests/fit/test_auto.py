@@ -237,7 +237,8 @@ def test_cloud_has_its_share_of_clear_and_of_overcast_skies():
     top = float(observed.max())
     for threshold in (0.0, 0.9999 * top):
         frequency = (observed[40:] > threshold).where(observed[40:].notnull()).mean()
-        assert late.emos.exceedance(threshold).mean() == pytest.approx(frequency, abs=0.04)
+        chance = late.emos.exceedance(threshold).mean()
+        assert float(chance) == pytest.approx(float(frequency), abs=0.04)
 
 
 def test_a_location_without_observations_takes_the_pools_bias_and_says_so():
@@ -310,9 +311,9 @@ def test_late_and_corrected_observations_leave_no_trace(tmp_path):
 def test_a_store_starts_from_one_run_and_takes_in_a_new_station(tmp_path):
     forecast, observed = synthetic(days=16, station=4)
     deliver(tmp_path, forecast[:12, ..., :3], observed[:, :3], 1, on_time, **AUTO)
-    with pytest.warns(UserWarning, match="joined the store"):
-        found = gridemos.update(tmp_path, forecast[12:], observed[49:])
-    new = forecast.where((forecast.station < 3) | (forecast[RUN] >= forecast[RUN][12]))
     since = observed.where((observed.station < 3) | (observed.time >= observed.time[49]))
+    with pytest.warns(UserWarning, match="joined the store"):
+        found = gridemos.update(tmp_path, forecast[12:], since)
+    new = forecast.where((forecast.station < 3) | (forecast[RUN] >= forecast[RUN][12]))
     expected = new.emos.calibrate(since, **AUTO).isel({RUN: slice(12, None)})
     xr.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -65,6 +65,8 @@ class Design:
     #: The slopes are solved anew every so many days.
     refit_days: int = 1
     degrees_of_freedom: float | None = None
+    #: Such as 1 mm of rain. It gives a scale where nothing has varied, as in a dry season.
+    everyday_amount: float = 0.0
     year_days: float = 365.2425
     constants: Constants = Constants()
 

@@ -23,6 +23,8 @@ _ABSOLUTE_PER_SD = 0.8
 _POOLED_VARIANCE_CASES, _FITTED_ERROR_CASES, _USUAL_ERROR_CASES, _USUAL_BIAS_DAYS = 5, 8, 3, 30
 # A forecast from this many cases counts half in the record of out-of-sample errors.
 _HALF_TRUSTED = 10
+# As shares of an everyday amount: the least error that slopes are judged by, and that is forecast.
+_LEAST_ERROR, _LEAST_TYPICAL_ERROR = 0.4, 0.1
 
 
 class Targets(NamedTuple):
@@ -96,6 +98,7 @@ def penalties(design: Design, variances: Floats, error_variance: Floats) -> Floa
     """The ridge penalty of each term. It scales with the data, so units do not matter."""
     constants = design.constants
     penalty = constants.term_penalty * variances
+    error_variance = np.maximum(error_variance, (_LEAST_ERROR * design.everyday_amount) ** 2)
     for i, name in enumerate(design.terms):
         if name == "mean":
             penalty[i] = constants.mean_penalty * variances[i]
@@ -207,16 +210,19 @@ class LocalModels:
         worth = self.error_weights
         fitted = _FITTED_ERROR_CASES * _ABSOLUTE_PER_SD * np.sqrt(variance)
         typical = (worth[1] * self.absolute_errors[1] + fitted) / (worth[1] + _FITTED_ERROR_CASES)
-        self.typical_error[:] = typical
+        typical = np.maximum(typical, _LEAST_TYPICAL_ERROR * design.everyday_amount)
         recent = worth[0] * self.absolute_errors[0] / typical + _USUAL_ERROR_CASES
         recent /= worth[0] + _USUAL_ERROR_CASES
+        self.typical_error[:] = typical * np.maximum(recent, 1.0)
         biases = self._recent_biases(slopes)
         if self._restart_where_changed(biases / typical):
             biases = self._recent_biases(slopes)
 
-        # The normal-normal posterior of the location's bias.
+        # The normal-normal posterior of the location's bias. Its prior widens where the location
+        # plainly is an exception.
         means = or_zero(self.means[0, [0, -1]])
-        prior = ratio(variance, targets.bias_variance) * (targets.cases > 0)
+        excess = (means[1] - targets.bias) ** 2 - 4 * ratio(variance, self.weights[0])
+        prior = ratio(variance, np.maximum(targets.bias_variance, excess)) * (targets.cases > 0)
         evidence = np.maximum(self.weights[0] + np.minimum(prior, 1e3), 1e-2)
         bias = means[1] + (1 - self.weights[0] / evidence) * (targets.bias - means[1])
         climate = variances[0] + variances[-1] + 2 * self.covariance[-len(variances)]
@@ -266,6 +272,7 @@ class LocalModels:
                 self.means[longer] += strength * (self.means[memory] - self.means[longer])
                 shrunk = ratio(self.weights[memory], self.weights[longer])
                 self.weights[longer] *= np.minimum(shrunk, 1.0) ** strength
+            self.weights *= 0.5**strength
             self.covariance_weight *= 0.05**strength
             self.error_weights[1] *= 0.2**strength
         return True

@@ -18,7 +18,7 @@ from gridemos.cube.indexing import as_indexer, regular_chunks, take_blocks
 from gridemos.cube.layout import Array, to_canonical
 from gridemos.fit.adaptive.blocks import Pass, scan_blocks, separately_if_large
 from gridemos.fit.adaptive.model import design_of, seconds, table_rows, unpack
-from gridemos.fit.member_statistics import Statistics, as_trained_on
+from gridemos.fit.member_statistics import Statistics, as_trained_on, typical_amount
 from gridemos.model.specification import Specification
 
 # The pool's sample has at most this many locations, and fewer where there are many leads.
@@ -44,7 +44,9 @@ def scanned_axes(axes: Axes) -> Axes:
 def design_for(description: Description, spec: Specification) -> Design:
     # Calms are too rare to need more than the censoring itself.
     mass = description.quantity.kind is not Kind.SPEED and spec.families[0].censored
-    return design_of(spec, description.axes, mass_at_limits=mass)
+    amount = typical_amount(description.quantity, spec, unknown=0.0) if mass else 0.0
+    design = design_of(spec, description.axes, mass_at_limits=mass)
+    return dataclasses.replace(design, everyday_amount=amount)
 
 
 def run_times(design: Design, axes: Axes) -> np.ndarray:
