@@ -9,10 +9,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gridemos.cube.remedies import by_xarray
+from gridemos.errors import InputError
+
 Chunks = Mapping[Hashable, tuple[int, ...]]
 
 # The most values in a block, once thresholds are added to it or its members are joined.
 _BLOCK_VALUES = 2**23
+#: The most values in a result that is not lazy, unless the forecast itself has more: 8 GB.
+MOST_VALUES_IN_MEMORY = 10**9
 
 
 def over_cases(
@@ -37,7 +42,14 @@ def over_cases(
     result_dims = layouts[0] if keep_member else dims
 
     if all(variable.chunks is None for variable in variables):
-        return xr.Variable(result_dims, function(*map(_laid_out, variables, layouts)))
+        sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+        sizes = {dim: sizes[dim] for dim in result_dims}
+        if prod(sizes.values()) > max(MOST_VALUES_IN_MEMORY, first.size):
+            raise _too_large(sizes, f"over the limit of {MOST_VALUES_IN_MEMORY:,} in memory")
+        try:
+            return xr.Variable(result_dims, function(*map(_laid_out, variables, layouts)))
+        except MemoryError:
+            raise _too_large(sizes, "more than this process has memory for") from None
 
     chunks = _common_chunks(variables)
     operands: list[Any] = []
@@ -55,6 +67,15 @@ def over_cases(
         meta=np.empty((0,) * len(result_dims), dtype),
     )
     return xr.Variable(result_dims, data)
+
+
+def _too_large(sizes: Mapping[Hashable, int], why: str) -> InputError:
+    return InputError(
+        f"A result of {sizes} has {prod(sizes.values()):,} values, {why}. Ask for fewer, or make "
+        "the forecast lazy with ",
+        by_xarray(".chunk()"),
+        " and write the result to a file.",
+    )
 
 
 def whole_members(members: xr.Variable, member: Hashable) -> xr.Variable:

@@ -27,7 +27,7 @@ from gridemos.forecast.arguments import (
     require_aligned,
     whole_number,
 )
-from gridemos.forecast.broadcasting import over_cases, whole_members
+from gridemos.forecast.broadcasting import MOST_VALUES_IN_MEMORY, over_cases, whole_members
 from gridemos.forecast.evaluation import (
     Forecast,
     checked_cases,
@@ -39,6 +39,7 @@ from gridemos.forecast.predictive import families_of
 from gridemos.predict.parameters import variables_of
 
 SAMPLE_DIM = "realization"
+_MOST_DRAWS = 10_000
 
 
 def cdf(forecast: Forecast, x: Values) -> xr.DataArray:
@@ -169,7 +170,14 @@ def sample(prediction: xr.Dataset, size: int, *, seed: int = 0) -> xr.DataArray:
     """``size`` independent draws for each case, as an ensemble."""
     families_of(prediction)
     cases = checked_cases(prediction)
-    labels = np.arange(whole_number(size, "size", 1), dtype="i4")
+    size = whole_number(size, "size", 1)
+    if size > _MOST_DRAWS and size * cases.size > MOST_VALUES_IN_MEMORY:
+        raise InputError(
+            f"{size:,} draws for each of {cases.size:,} cases are over the limit: at most "
+            f"{_MOST_DRAWS:,} a case, or {MOST_VALUES_IN_MEMORY:,} in all. Draw fewer, or ask for "
+            "quantiles and probabilities, which are exact."
+        )
+    labels = np.arange(size, dtype="i4")
     keys = case_keys(cases, case_chunks(prediction), "sample", seed)
     levels = over_cases(uniform, keys, xr.Variable(SAMPLE_DIM, labels.astype(np.uint64)))
     attrs = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}

@@ -18,12 +18,14 @@ from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration
 from gridemos.errors import GridemosWarning, InputError, Message, as_python
-from gridemos.io.open import Input, read
+from gridemos.io.open import Input, read, read_moments
+from gridemos.io.reading.labelling.checks import is_deterministic
 from gridemos.io.reading.labelling.coordinates import station_label
 from gridemos.io.reading.labelling.time_units import to_calendar
 from gridemos.io.reading.request import NoMembersError, Request, listing, remedy
 
 _Row = tuple[str, Message]
+_OBSERVATIONS = "Observations"
 
 
 def describe(
@@ -70,13 +72,16 @@ def account(
     """The text of `describe` with its remedies as data, for the command to spell as flags."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GridemosWarning)
-        cubes = [_read_either(source, Request(ensemble=True, **options))]
+        first, title = _read_first(source, options, paired=observations is not None)
+        cubes = [first]
         pairing: list[_Row] = []
         counts = [_counts(cubes[0])]
         if observations is not None:
             cubes.append(read(observations, Request(ensemble=False, **observation_options or {})))
             counts.append(_counts(cubes[1]))
             try:
+                if title == _OBSERVATIONS:
+                    raise InputError("The first data have no members, so they are not an ensemble.")
                 counts.append(_pair_counts(cubes[0], cubes[1], pairing))
             except InputError as error:
                 pairing.append(("no pairs", error.parts))
@@ -85,23 +90,35 @@ def account(
     sections = []
     for number, cube in enumerate(cubes):
         axes = find_axes(cube)
-        rows = [*_quantity_rows(cube), *_time_rows(axes), *_location_rows(cube, axes)]
+        is_forecast = number == 0 and title != _OBSERVATIONS
+        rows = [*_quantity_rows(cube), *_time_rows(axes, is_forecast), *_location_rows(cube, axes)]
         rows += _value_rows(cube, axes, counts[number]) if counts else []
-        sections.append(("Ensemble forecast" if axes.member else "Observations", rows))
+        sections.append((title if is_forecast else _OBSERVATIONS, rows))
     if observations is not None:
         pairing += _pair_rows(counts[2]) if counts[2:] else []
         sections.append(("Pairing", pairing or [("labels", "times and locations overlap")]))
     notes = {str(w.message): w.message for w in caught if isinstance(w.message, GridemosWarning)}
     sections += [("Warnings", [("", note.parts) for note in notes.values()])] if notes else []
     text: list[Message] = []
-    for title, rows in sections:
-        text += ["\n\n" if text else "", title]
+    for heading, rows in sections:
+        text += ["\n\n" if text else "", heading]
         text += [(f"\n  {name:<13}" if name else "\n  ", row) for name, row in rows]
     return tuple(text)
 
 
-def _read_either(source: Input, request: Request) -> xr.DataArray:
-    """Read as an ensemble if it has members, else as observations."""
+def _read_first(
+    source: Input, options: dict[str, Any], *, paired: bool
+) -> tuple[xr.DataArray, str]:
+    """The cube and its title. With no members it is a forecast only if ``paired`` with others."""
+    mean, sd = options.pop("mean", None), options.pop("sd", None)
+    request = Request(ensemble=True, **options)
+    if mean is not None or sd is not None:
+        cube = read_moments(source, request, mean, sd)
+        if sd is None:
+            return cube, "Single forecast"
+        return read_moments(
+            source, request, mean, None
+        ), "Ensemble mean, with its standard deviation"
     as_observations = dataclasses.replace(request, ensemble=False)
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -110,14 +127,15 @@ def _read_either(source: Input, request: Request) -> xr.DataArray:
         if request.member is not None:
             raise
         try:
-            return read(source, as_observations)
+            return read(source, as_observations), _OBSERVATIONS
         except InputError as other:
             raise (other if isinstance(error, NoMembersError) else error) from None
-    if find_axes(forecast).member is None:
-        return read(source, as_observations)
+    single = find_axes(forecast).member is None
+    if single and not (paired and is_deterministic(forecast)):
+        return read(source, as_observations), _OBSERVATIONS
     for warning in caught:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    return forecast
+    return forecast, "Single forecast" if single else "Ensemble forecast"
 
 
 def _quantity_rows(cube: xr.DataArray) -> Iterator[_Row]:
@@ -146,7 +164,7 @@ def _steps(axes: Axes) -> np.ndarray:
     return (axes.valid_time if axes.lead_assumed else axes.issue_time)[:, 0]
 
 
-def _time_rows(axes: Axes) -> Iterator[_Row]:
+def _time_rows(axes: Axes, is_forecast: bool) -> Iterator[_Row]:
     times = _steps(axes)
     zone = "UTC" if axes.calendar == STANDARD_CALENDAR else f"in the {axes.calendar} calendar"
     span = " to ".join(dict.fromkeys(_dates(times[[0, -1]], axes)))
@@ -155,10 +173,10 @@ def _time_rows(axes: Axes) -> Iterator[_Row]:
     usual = intervals[frequencies.argmax()] if intervals.size else None
     if usual is not None:
         text += f", {'mostly ' if intervals.size > 1 else ''}every {format_duration(usual)}"
-    yield "runs" if axes.member else "times", text
+    yield "runs" if is_forecast else "times", text
     if not axes.lead_assumed:
         yield "leads", f"{axes.leads.size}: {_ends([format_duration(d) for d in axes.leads])}"
-    elif axes.member:
+    elif is_forecast:
         yield (
             "leads",
             (remedy("not stated; at most 24h is assumed (give {lead} or {issue_time})")),
@@ -235,13 +253,12 @@ def _value_rows(cube: xr.DataArray, axes: Axes, counts: dict[str, Any]) -> Itera
 def _pair_counts(
     forecast: xr.DataArray, observed: xr.DataArray, rows: list[_Row]
 ) -> dict[str, Any]:
-    if find_axes(forecast).member is None:
-        raise InputError("The first data have no members, so they are not an ensemble.")
     if is_grid(forecast) and not is_grid(observed):
         forecast = at_stations(forecast, observed)
         rows.append(("method", "the grid is interpolated to the stations"))
     axes = find_axes(forecast)
-    issued = (forecast.variable.notnull() & ~implausible(forecast).variable).any(axes.member)
+    issued = forecast.variable.notnull() & ~implausible(forecast).variable
+    issued = issued.any(axes.member) if axes.member else issued
     paired = issued & pair(observed, forecast).variable.notnull()
     by_location = paired.any([dim for dim in paired.dims if dim not in axes.location])
     return {

@@ -2,7 +2,8 @@
 
 import datetime
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from gridemos.cube.cf.metadata import SOURCES
 from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import mask_implausible
+from gridemos.cube.moments import from_moments
 from gridemos.cube.space.positions import is_grid
 from gridemos.cube.time.instants import Duration, as_instants, format_duration, format_span
 from gridemos.cube.time.reports import TIME_TOLERANCE
@@ -19,6 +21,7 @@ from gridemos.errors import InputError
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.io.reading.arrays import read_files, read_object
 from gridemos.io.reading.labelling.checks import (
+    is_deterministic,
     require_members,
     warn_if_one_run,
     warn_of_similar_ids,
@@ -26,7 +29,7 @@ from gridemos.io.reading.labelling.checks import (
 from gridemos.io.reading.labelling.grid_file import with_grid
 from gridemos.io.reading.labelling.time_units import implausible_date
 from gridemos.io.reading.off_hour import checked_tolerance, on_the_hour
-from gridemos.io.reading.request import Request, listing
+from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.sources import list_sources
 from gridemos.io.reading.tables.header_block import Table
 from gridemos.io.reading.tables.pivot import read_frames, read_tables
@@ -48,6 +51,8 @@ def open_forecast(
     timezone: str | None = None,
     date_format: str | None = None,
     grid: Path | Iterable[Path] | None = None,
+    mean: str | None = None,
+    sd: str | None = None,
 ) -> xr.DataArray:
     """Open an ensemble forecast. Options are needed only where the data do not say enough.
 
@@ -80,6 +85,10 @@ def open_forecast(
     grid
         The file that holds the latitude and longitude of each cell, for data that have none, as
         on ICON's native grid.
+    mean, sd
+        For an archive that keeps no members: the variables or columns of the ensemble mean and
+        standard deviation, as for `from_moments`. ``mean`` alone reads a single forecast, as does
+        no option where the data have leads and no members.
 
     Returns
     -------
@@ -95,8 +104,7 @@ def open_forecast(
     >>> dict(open_forecast(table, lead="24h", units="m/s").sizes)
     {'forecast_reference_time': 2, 'forecast_period': 1, 'realization': 2}
     """
-    request = Request(
-        True,
+    options = (
         variable,
         units,
         member,
@@ -106,10 +114,33 @@ def open_forecast(
         station,
         timezone,
         date_format,
-        grid=grid,
     )
+    request = Request(True, *options, grid=grid)
+    if mean is not None or sd is not None:
+        return read_moments(source, request, mean, sd)
     forecast = read(source, request)
-    require_members(forecast)
+    if not is_deterministic(forecast):
+        require_members(forecast)
+    return forecast
+
+
+def read_moments(source: Input, request: Request, mean: str | None, sd: str | None) -> xr.DataArray:
+    """The forecast that the options ``mean`` and ``sd`` name."""
+    if mean is None or request.variable is not None or request.member is not None:
+        raise InputError(
+            remedy("{sd} needs {mean}, and the two take the place of {variable} and {member}.")
+        )
+    if sd is not None and isinstance(source, xr.DataArray | pd.Series):
+        raise InputError("One array cannot hold both the mean and the sd. Use from_moments.")
+    source = list(source) if isinstance(source, Iterator) else source
+    arrays = []
+    for option, name in (("mean", mean), ("sd", sd)):
+        if name is not None:
+            arrays.append(read(source, replace(request, variable=name, moment=option)))
+    if sd is None:
+        return arrays[0]
+    forecast = from_moments(*arrays)
+    forecast.encoding |= arrays[0].encoding
     return forecast
 
 
@@ -165,20 +196,8 @@ def open_observations(
     >>> observations.sel(station="01001").values, observations.units
     (array([12., nan]), 'knot')
     """
-    request = Request(
-        False,
-        variable,
-        units,
-        None,
-        None,
-        valid_time,
-        None,
-        station,
-        timezone,
-        date_format,
-        time_tolerance,
-        grid,
-    )
+    options = (variable, units, None, None, valid_time, None, station, timezone, date_format)
+    request = Request(False, *options, time_tolerance, grid)
     raw = read(source, request)
     masked = mask_implausible(raw)
     if not masked.chunks and isinstance(source, xr.DataArray | xr.Dataset):
@@ -224,7 +243,8 @@ def read(source: Input, request: Request) -> xr.DataArray:
     if request.grid is not None:
         array = with_grid(array, request.grid)
         paths = [*paths, *(item.path for item in list_sources(request.grid))]
-    if from_table or is_grid(array):  # in other files, a short series at stations is usual
+    # In NetCDF or Zarr, a short series at stations is usually an archive of runs.
+    if (from_table or is_grid(array)) and request.ensemble:
         warn_if_one_run(array)
     warn_of_similar_ids(array)
     array.encoding = {SOURCES: paths} | kept

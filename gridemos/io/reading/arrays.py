@@ -25,6 +25,7 @@ from gridemos.io.reading.tables import ragged
 from gridemos.io.reading.variables import (
     OWN_NAMES,
     candidates_in,
+    check_moment,
     choose,
     speed_from,
     speed_on_one_grid,
@@ -62,7 +63,9 @@ def read_files(sources: Sequence[Source], request: Request) -> xr.DataArray:
         scan(source)
     with naming(sources[0].path + (f" and {len(sources) - 1} more" if sources[1:] else "")):
         names = choose(found, request.variable)
-    if unused := [source.path for source in sources if not held[source].keys() & names]:
+    check_moment(request.moment, request.variable, names)
+    unused = [source.path for source in sources if not held[source].keys() & names]
+    if unused and not request.moment:  # the other moment may have files of its own
         warn(
             f"{len(unused)} of {len(sources)} files lack {listing(names)} and were left out: "
             f"{listing(unused, 3)}."
@@ -127,6 +130,7 @@ def read_object(obj: xr.DataArray | xr.Dataset, request: Request) -> xr.DataArra
     else:
         dataset = with_global_attributes(with_coordinates(obj, request.names), request)
         names = choose(candidates_in(dataset), request.variable)
+        check_moment(request.moment, request.variable, names)
     if ragged.is_ragged(dataset):
         return ragged.read_ragged([dataset], names, request)
 

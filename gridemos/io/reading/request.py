@@ -32,8 +32,8 @@ class Request:
     date_format: str | None = None
     time_tolerance: Any = None
     grid: Any = None
-    #: ``variable`` is the mean or the standard deviation of an ensemble, and has no members.
-    moment: bool = False
+    #: "mean" or "sd" if ``variable`` was given by that option, and so has no members.
+    moment: str | None = None
 
     @property
     def names(self) -> list[str]:

@@ -124,6 +124,15 @@ def choose(found: Mapping[str, Mapping], wanted: str | Sequence[str] | None) -> 
     return choices[0]
 
 
+def check_moment(option: str | None, wanted: object, chosen: Sequence[str]) -> None:
+    """Refuse an sd of wind speed that would be worked out from those of components."""
+    if option == "sd" and chosen[1:]:
+        raise InputError(
+            Option(option, wanted),
+            " names wind components, but the spread of the speed does not follow from theirs.",
+        )
+
+
 def several_variables(choices: str) -> InputError:
     return InputError(
         "Several variables could be meant. Choose with ", Option("variable", ...), f": {choices}."

@@ -75,7 +75,7 @@ def require_members(array: xr.DataArray) -> None:
 def warn_if_one_run(array: xr.DataArray) -> None:
     """Say so where the steps of one run may have been taken for runs."""
     names = find_time_names(array)
-    if names.issue or names.lead or not names.valid or find_member(array) not in array.dims:
+    if names.issue or names.lead or not names.valid:
         return
     times = np.unique(as_instants(array[names.valid])[0])
     if (

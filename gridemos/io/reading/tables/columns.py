@@ -65,6 +65,11 @@ def find_columns(table: Table, request: Request) -> Columns:
     deterministic = request.moment or (one_column and dated and not has_members)
     if request.ensemble and "member" not in kinds and not deterministic:
         return _members_across(headers, data, kinds, request, name or table.quantity)
+    if request.moment and not wanted and "quantity" not in kinds:
+        raise InputError(
+            Option(request.moment, request.variable),
+            f" is not a column. Choose from: {listing((h.text for h in data), 30)}.",
+        )
     several_sites = len(data) > 1 and not any(header.is_quantity for header in data)
     numbered_site = len(data) == 1 and data[0].name.isdigit()
     if request.station == COLUMNS or (

@@ -16,7 +16,7 @@ from gridemos.io.reading.tables.header_block import POSITION_KINDS, Table
 from gridemos.io.reading.tables.headers import split_scale
 from gridemos.io.reading.tables.numbers import decimal_mark, distinct_cells, parse_numbers
 from gridemos.io.reading.tables.row_labels import ISSUE, LEAD, VALID, row_labels
-from gridemos.io.reading.variables import SPEED, several_variables, speed_from
+from gridemos.io.reading.variables import SPEED, check_moment, several_variables, speed_from
 
 _DIMS = (ISSUE, LEAD, VALID, "realization", "station")
 _NO_RAIN_UNITS = ("m s-1", "knot", "km h-1", "mile h-1", "K", "degC", "degF", "Pa", "hPa", "%")
@@ -81,6 +81,7 @@ def records_of(table: Table, request: Request) -> Records:
 
     values, units = _values(frame, columns, request, mark)
     if len(values) == 2 and not columns.across:
+        check_moment(request.moment, request.variable, [own.text for own in columns.values])
         parts = (xr.DataArray(own, attrs={"units": units}) for own in values)
         values, name = [speed_from(*parts, observed=not request.ensemble).values], SPEED
     rows = pd.DataFrame(fields | dict(enumerate(values)), frame.index, copy=False)

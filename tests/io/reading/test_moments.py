@@ -1,0 +1,51 @@
+"""Synthetic archives that keep no members."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gridemos
+from gridemos import open_forecast
+from gridemos.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def archive():
+    forecast, observed = gridemos.datasets.synthetic_stations(stations=2, days=14, gaps=False)
+    kept = {"avg": forecast.mean("realization"), "spread": forecast.std("realization", ddof=1)}
+    return xr.Dataset({k: v.assign_attrs(units="m s-1") for k, v in kept.items()}), observed
+
+
+def saved(dataset, folder, form):
+    if form == "table":
+        frame = dataset.reset_coords(drop=True).to_dataframe().add_suffix(" (m/s)")
+        frame.to_csv(folder / "all.csv")
+    elif form == "one file":
+        dataset.to_netcdf(folder / "all.nc")
+    else:
+        for name in dataset:
+            dataset[name].to_netcdf(folder / f"{name}.nc")
+    return folder
+
+
+@pytest.mark.parametrize("form", ["one file", "a file each", "table"])
+def test_mean_and_sd_come_back(archive, tmp_path, form):
+    kept = archive[0]
+    forecast = open_forecast(saved(kept, tmp_path, form), mean="avg", sd="spread")
+    np.testing.assert_allclose(forecast.mean("moment_pair"), kept.avg, rtol=1e-6)
+    np.testing.assert_allclose(forecast.std("moment_pair", ddof=1), kept.spread, rtol=1e-5)
+    assert forecast.encoding["gridemos_sources"]
+    with pytest.raises(InputError, match=r"'nothing' is not"):
+        open_forecast(tmp_path, mean="avg", sd="nothing")
+    with pytest.raises(InputError, match=r"sd=\.\.\. needs mean="):
+        open_forecast(tmp_path, sd="spread")
+
+
+@pytest.mark.parametrize("form", ["one file", "table"])
+def test_a_single_forecast_needs_no_option(archive, tmp_path, form):
+    kept, observed = archive
+    forecast = open_forecast(saved(kept[["avg"]], tmp_path, form))
+    np.testing.assert_allclose(forecast, kept.avg, rtol=1e-6)
+    assert gridemos.describe(tmp_path, observed).startswith("Single forecast")
+    with pytest.raises(InputError, match="no ensemble members"):
+        open_forecast(observed)
