@@ -55,7 +55,7 @@ def test_wrf_members_know_when_they_were_issued(tmp_path):
         wrf().to_netcdf(tmp_path / f"wrfout_mem{member}")
     forecast = open_forecast(tmp_path, member="mem{}")
     assert forecast.forecast_reference_time == np.datetime64("2024-03-01")
-    np.testing.assert_array_equal(forecast.forecast_period, pd.to_timedelta([6, 12], "h"))
+    np.testing.assert_array_equal(forecast.time, dates("2024-03-01T06", "2024-03-01T12"))
 
 
 def test_a_moving_nest_is_refused(given):

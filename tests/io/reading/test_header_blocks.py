@@ -95,10 +95,26 @@ def test_unknown_units_in_a_row_of_units_are_kept(table):
 
 @pytest.mark.parametrize(
     ("above", "hour"),
-    [(SITE.format(3600), 21), ("# Time zone: Europe/Paris\n", 20), ("utc_offset = -1\n", 23)],
+    [
+        (SITE.format(3600), 21),
+        (SITE.format(3600).replace("\n", "\ndeg,deg,m,s,\n", 1), 21),
+        ("# Time zone: Europe/Paris\n", 20),
+        ("utc_offset = -1\n", 23),
+    ],
 )
 def test_a_stated_zone_is_used_and_an_offset_beats_a_name(table, above, hour):
     assert open_observations(table(above + "time,wind\n" + ROWS)).time.dt.hour[0] == hour
+
+
+def test_a_first_row_of_ones_and_words_is_data(table):
+    assert open_observations(table("date;wind\nMay 17, 2021;1\nMay 18, 2021;2\n")).size == 2
+    assert open_forecast(table("fhr,m1,m2\n1,1,1\n2,3,4\n"), issue_time="2021-01-01").size == 4
+
+
+def test_minutes_are_units_only_of_a_duration(table):
+    path = table("date,sunshine (min),temp (min)\n2021-01-01,30,2\n")
+    assert open_observations(path, variable="sunshine").units == "min"
+    assert "units" not in open_observations(path, variable="temp").attrs
 
 
 def test_an_abbreviated_zone_is_asked_about(table):

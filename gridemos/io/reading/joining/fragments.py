@@ -18,7 +18,7 @@ from gridemos.errors import InputError
 from gridemos.io.reading.formats.stored import Contents, StoredArray
 from gridemos.io.reading.labelling.checks import as_requested
 from gridemos.io.reading.labelling.conventions import reforecast_years
-from gridemos.io.reading.labelling.coordinates import extract, label, without_indexes
+from gridemos.io.reading.labelling.coordinates import extract, label
 from gridemos.io.reading.labelling.time_units import counts_time
 from gridemos.io.reading.request import Request
 
@@ -48,16 +48,12 @@ def fragments_of(contents: Contents, name: str, request: Request) -> list[Fragme
     token = tokenize(contents.source.path, name, _version(contents.source.path), repr(request))
     dataset = extract(contents.dataset, name)
     variable = dataset.variables[name]
-    coords = {}
     for key, coord in dataset.coords.variables.items():
         if _is_large_field(coord, key) and not counts_time(coord):
-            stored = contents.stored(str(key))
-            lazy = _lazily(stored, f"read-{key}-{token}")
-            coords[key] = xr.Variable(coord.dims, lazy, coord.attrs)
+            coord.data = _lazily(contents.stored(str(key)), f"read-{key}-{token}")
         else:
-            coords[key] = xr.Variable(coord.dims, coord.values, coord.attrs, coord.encoding)
-    blank = np.broadcast_to(np.float32("nan"), variable.shape)
-    dataset = without_indexes(name, xr.Variable(variable.dims, blank, variable.attrs), coords)
+            coord.load()
+    variable.data = np.broadcast_to(np.float32("nan"), variable.shape)
 
     array = label(dataset, request, contents.source.path)
     stored_dims = tuple(map(str, variable.dims))

@@ -1,6 +1,7 @@
 """Check that a labelled array is an ensemble, or observations, and drop needless labels."""
 
 import collections
+import unicodedata
 
 import numpy as np
 import xarray as xr
@@ -100,7 +101,8 @@ def warn_of_similar_ids(array: xr.DataArray) -> None:
         return
     spellings = collections.defaultdict(list)
     for text in dict.fromkeys(map(str, np.ravel(array[label].values))):
-        spellings["".join(text.casefold().split())].append(repr(text))
+        plain = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        spellings["".join(plain.split())].append(repr(text))
     if similar := [" and ".join(own) for own in spellings.values() if own[1:]]:
         warn(
             f"Some station ids differ only in case or spacing: {listing(similar, 5)}. They were "

@@ -56,11 +56,7 @@ def extract(dataset: xr.Dataset, name: str) -> xr.Dataset:
         kept = {key: value for key, value in attrs.items() if key not in _STALE_ATTRS}
         coords[mapping] = xr.Variable((), np.int32(0), kept)
         variable.attrs["grid_mapping"] = mapping
-    return without_indexes(name, variable, coords)
-
-
-def without_indexes(name: str, variable: xr.Variable, coords: dict) -> xr.Dataset:
-    """A Dataset of one variable. Building indexes at every step would double the cost of a file."""
+    # Building indexes here, and again for the labelled array, would slow the opening of each file.
     plain = {key: coord.to_base_variable() for key, coord in coords.items()}
     return xr.Dataset({name: variable}, xr.Coordinates(plain, indexes={}))
 

@@ -5,6 +5,7 @@ the names, ``key: value`` comments, a legend with one line a column, or a small 
 """
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -27,9 +28,11 @@ POSITION_KINDS = ("latitude", "longitude", "elevation")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_ROWS_BELOW_NAMES = 5
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_DATA_CELL = re.compile(r"(?!1$)[+-]?[.,]?\d[\d.,]*$|[+-]?\d\d|\d+([./-])\d+\1\d|.*\d:\d\d")
+_DATA_CELL = re.compile(
+    r"(?!1$)[+-]?[.,]?\d[\d.,]*$|[+-]?\d\d|\d+([./-])\d+\1\d|.*(\d:\d\d|\b\d{4}$(?<!8601))"
+)
 _KEY_VALUE = re.compile(r'"?([^\W\d][\w ()/\[\]-]{0,40}?)"?\s*[=:,;\t]\s*(.*?)[\s,;]*')
-_POSITION = re.compile(r"([+-]?\d+(?:[.,]\d+)?) ?(?:°|deg\w*|m)? ?([NESW]?)")
+_POSITION = re.compile(r"([+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d\d?)?) ?(?:°|deg\w*|m)? ?([NESW]?)")
 _ZONE = re.compile(r"[A-Z][a-z]+/[\w/+-]+|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?(?![\d.])|^(?:UTC|GMT)")
 _OFFSET_KEY = re.compile(r"(?:utc|gmt)offset(seconds|minutes|hours|)")
 _MISSING_KEY = re.compile(r"(missing|nodata|fill)(data)?(value|code)?")
@@ -68,7 +71,10 @@ class HeaderBlock:
         by_kind = {read_header(key).kind: value for key, value in general.items()}
         positions: dict[str, dict[str, float]] = {}
         for station, key, value in statements:
-            kind, number = read_header(key).kind, _POSITION.fullmatch(value)
+            kind, number = (
+                read_header(key).kind,
+                _POSITION.fullmatch(unicodedata.normalize("NFKC", value)),
+            )
             if kind in POSITION_KINDS and number:
                 sign = -1 if number[2] in ("S", "W") else 1
                 positions.setdefault(kind, {})[station] = sign * float(number[1].replace(",", "."))
@@ -81,6 +87,8 @@ class HeaderBlock:
         delimiter = ""
         for line in self.above:
             values = cells_of(line, delimiter) if keys else []
+            if len(values) == len(keys) > 0 and not re.search(r"\d", line) and values != keys:
+                continue  # a row of units
             if len(values) >= len(keys) > 0 and re.search(r"\d", line):
                 station = values[0].rstrip(":") if read_header(keys[0]).kind == "station" else ""
                 yield from ((station, *pair) for pair in zip(keys, values, strict=False))
@@ -141,6 +149,8 @@ def find_header_block(lines: list[str], request: Request) -> HeaderBlock:
     end = start + 1
     for number in range(end, min(len(lines), end + _MOST_ROWS_BELOW_NAMES)):
         cells = cells_of(bare[number], delimiter, len(names))
+        if re.match(r"[\s|\"]*\d", lines[number]):
+            break
         if any(_DATA_CELL.match(cell) and not units_in(cell, usual_only=True) for cell in cells):
             break
         if len(cells) == len(names) and any(cell.strip("-=+:") for cell in cells):
@@ -220,8 +230,10 @@ def _zone(statements: list[tuple[str, str, str]]) -> str | None:
         is_offset, is_zone = _OFFSET_KEY.fullmatch(_plain(key)), read_header(key).kind == "zone"
         if (is_offset or is_zone) and re.fullmatch(r"[+-]?\d{1,5}(\.\d+)?", value):
             unit = is_offset[1] if is_offset else ""
-            minutes = round(float(value) * {"seconds": 1 / 60, "minutes": 1}.get(unit, 60))
-            if abs(minutes) < 24 * 60:
+            minutes, rest = divmod(
+                round(float(value) * {"seconds": 1, "minutes": 60}.get(unit, 3600)), 60
+            )
+            if abs(minutes) < 24 * 60 and not rest:
                 offsets.add(
                     f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
                 )

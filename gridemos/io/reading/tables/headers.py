@@ -72,7 +72,7 @@ _USUAL_UNITS = {
     "inch", "inches", "kg m-2", "mm h-1", "W m-2", "okta", "oktas", "octa", "octas", "bft",
     "beaufort", "deg", "degt", "degrees", "°",
 }  # fmt: skip
-_REFERENCE_UNITS = ("m s-1", "K", "Pa", "1", "m", "s", "kg m-2", "kg m-2 s-1", "W m-2", "J m-2")
+_REFERENCE_UNITS = ("m s-1", "K", "Pa", "1", "m", "kg m-2", "kg m-2 s-1", "W m-2", "J m-2")
 _SUFFIX_UNITS = {"ms": "m s-1", "m_s": "m s-1", "m s": "m s-1", "ms1": "m s-1", "m_s1": "m s-1"}
 
 
@@ -92,6 +92,9 @@ class Header:
 
     @property
     def units(self) -> str | None:
+        # Elsewhere "min" and "day" are remarks.
+        if re.search("(?i)sun|duration", self.name) and self.note in ("s", "min", "h", "hours"):
+            return self.note
         return units_in(self.note or "") or self.given_units
 
     @property
