@@ -59,6 +59,8 @@ _JSON_FIELDS = (
     "member_labels", "member_groups", "predictors", "spread_predictors", "predictor_units",
     "predictor_leads",
 )  # fmt: skip
+#: Counting further back would overflow a time in nanoseconds.
+LONGEST_HISTORY_DAYS = 150 * 365
 
 
 @dataclass(frozen=True)
@@ -295,7 +297,7 @@ class Specification:
         """How far a window reaches back beyond lead and delay; None where it has no limit."""
         if self.window is None or self.window_unit == "runs":
             return None
-        return (self.window + 1) * DAY
+        return (min(self.window, LONGEST_HISTORY_DAYS) + 1) * DAY
 
     @property
     def oldest_fit(self) -> np.timedelta64:

@@ -8,12 +8,10 @@ import xarray as xr
 from gridemos.cube.axes import STATISTIC
 from gridemos.cube.time.instants import DAY
 from gridemos.io.store.run_template import RunTemplate
-from gridemos.model.specification import Specification
+from gridemos.model.specification import LONGEST_HISTORY_DAYS, Specification
 
 #: A run may arrive this long after two newer ones, and still find its whole window.
 GRACE = 3 * DAY
-# A longer window would overflow a time in nanoseconds, and prunes nothing anyway.
-_LONGEST_HISTORY_DAYS = 150 * 365
 
 
 def _known_after(template: RunTemplate, spec: Specification) -> np.timedelta64:
@@ -28,7 +26,7 @@ def present(keys: np.ndarray) -> np.datetime64:
 
 def horizon(now: np.datetime64, template: RunTemplate, spec: Specification) -> np.datetime64:
     """No fit from ``now`` on trains on a run before this time, unless its window counts runs."""
-    history = spec.history or min((spec.window or 0) + 1, _LONGEST_HISTORY_DAYS) * DAY
+    history = spec.history or (min(spec.window or 0, LONGEST_HISTORY_DAYS) + 1) * DAY
     return now - _known_after(template, spec) - history
 
 
