@@ -9,6 +9,7 @@ from gridemos.accessor.verification import VerifyVerb
 from gridemos.forecast import products
 from gridemos.forecast.arguments import Values
 from gridemos.verification import scores
+from gridemos.verification.rounding import Resolution
 from gridemos.verification.scores import Observations
 
 
@@ -95,13 +96,20 @@ class PredictiveAccessor(SharedVerbs, VerifyVerb):
         """
         return scores.log_score(self._obj, observations)
 
-    def pit(self, observations: Observations) -> xr.DataArray:
+    def pit(
+        self, observations: Observations, *, obs_resolution: Resolution | None = None, seed: int = 0
+    ) -> xr.DataArray:
         """The probability integral transform F(y), which is uniform for a calibrated forecast.
 
         Parameters
         ----------
         observations
             As for `crps`.
+        obs_resolution
+            The step that observations are rounded to, such as 0.1 or "1 kt". The PIT is then that
+            of a random value which would be reported as the observation.
+        seed
+            The same seed gives the same values, whatever the chunks and dimension order.
 
         Examples
         --------
@@ -109,4 +117,4 @@ class PredictiveAccessor(SharedVerbs, VerifyVerb):
         >>> float(gridemos.distribution("ln", meanlog=0.0, sdlog=0.5).emos.pit(1.0))
         0.5
         """
-        return scores.pit(self._obj, observations)
+        return scores.pit(self._obj, observations, obs_resolution=obs_resolution, seed=seed)

@@ -223,6 +223,7 @@ class SharedVerbs:
 
 
 _ENSEMBLE_ONLY = {"calibrate", "fit", "tune", "climatology", "rank"}
+_ENSEMBLE_ONLY |= {"energy_score", "variogram_score"}
 _ENSEMBLE_ONLY |= {"set_axes", "at_stations", "over_period", "deaccumulate"}
 _DISTRIBUTION_ONLY = {"pdf", "sample", "members", "log_score", "pit"}
 

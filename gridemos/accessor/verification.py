@@ -12,11 +12,13 @@ from gridemos.model.specification import FitOptions
 from gridemos.tuning.archive import Period
 from gridemos.tuning.result import Tuning
 from gridemos.tuning.tune import tune
-from gridemos.verification import scores
+from gridemos.verification import multivariate, scores
 from gridemos.verification.cases import Dimensions
 from gridemos.verification.comparisons.climatology import climatology
+from gridemos.verification.rounding import Resolution
 from gridemos.verification.scores import Observations
 from gridemos.verification.verify import verify
+from gridemos.verification.weights import Weights
 
 
 class VerifyVerb:
@@ -30,14 +32,19 @@ class VerifyVerb:
         *,
         thresholds: ArrayLike | None = None,
         keep: Dimensions = (),
-        weights: xr.DataArray | None = None,
+        by: str | xr.DataArray | None = None,
+        weights: Weights | None = None,
         coverage: float | None = None,
         bins: int | None = None,
+        obs_resolution: Resolution | None = None,
+        joint: Dimensions = (),
         seed: int = 0,
     ) -> xr.Dataset:
         """Mean scores, histograms and tests of calibration.
 
         A case without a forecast or an observation is left out, and a cell without cases is NaN.
+        It warns if the cases that the forecast lost could flatter it: at once, or on Dask when the
+        result is computed.
 
         Parameters
         ----------
@@ -45,27 +52,35 @@ class VerifyVerb:
             By valid time, or shaped like the forecast.
         thresholds
             For the twCRPS, the Brier score and the reliability diagram, along ``threshold``. By
-            default the observations' 90th, 95th and 99th percentiles, along ``percentile``.
+            default the observations' 90th, 95th and 99th percentiles, along ``percentile``. A
+            DataArray on the cases' dimensions is one threshold that differs from case to case.
         keep
             The dimensions not to average over, by name or as "run", "lead" or "location".
+        by
+            Average groups of cases apart: "month", "season" or "hour" of the valid time, a
+            coordinate, or a DataArray of labels such as regions. The labels are read at once.
         weights
-            On any of the cases' dimensions. Zero or NaN leaves a case out. The counts, the default
-            thresholds and the Kolmogorov-Smirnov test are otherwise unweighted.
+            On any of the cases' dimensions, or "area" for that of grid cells. Zero or NaN leaves a
+            case out. Counts, default thresholds and the Kolmogorov-Smirnov test are unweighted.
         coverage
             Of the central interval. By default (M − 1)/(M + 1) for M members, or else 0.8.
         bins
             Of the PIT histogram. By default M + 1, which gives an ensemble its rank histogram.
+        obs_resolution
+            The step that observations are rounded to, such as 0.1 or "1 kt", for a randomised PIT.
+        joint
+            Dimensions such as "lead", over which members also get an energy and a variogram score.
         seed
-            Breaks ties between members and the observation.
+            For ties between members and the observation, and for the randomised PIT.
 
         Returns
         -------
         xarray.Dataset
-            ``cases``, ``crps``, ``twcrps``, ``mae``, ``rmse``, ``bias``, ``coverage``, ``width``,
-            ``pit_histogram`` or ``rank_histogram``, ``reliability_index``, ``ks_statistic``,
-            ``ks_p_value``, ``brier_score``, ``forecast_probability``, ``observed_frequency`` and
-            ``probability_share``; where they apply, ``negative_probability``,
-            ``max_negative_probability`` and ``regime_share``.
+            ``cases`` and ``lost_cases``; ``crps`` and its decomposition, ``twcrps``,
+            ``quantile_score``, ``mae``, ``rmse``, ``bias``, ``spread``, ``spread_skill_ratio``,
+            ``coverage`` and ``width``; ``pit_histogram`` or ``rank_histogram`` and their tests;
+            ``brier_score`` and its decomposition, the reliability diagram, the ROC curve,
+            ``roc_area`` and ``economic_value``; and for an ensemble ``fair_crps``.
 
         Examples
         --------
@@ -80,9 +95,12 @@ class VerifyVerb:
             observations,
             thresholds=thresholds,
             keep=keep,
+            by=by,
             weights=weights,
             coverage=coverage,
             bins=bins,
+            obs_resolution=obs_resolution,
+            joint=joint,
             seed=seed,
         )
 
@@ -100,7 +118,7 @@ class EnsembleVerificationVerbs(VerifyVerb):
         search: Mapping[str, Sequence[Any]] | None = None,
         selection: Period | None = None,
         every: int = 1,
-        weights: xr.DataArray | None = None,
+        weights: Weights | None = None,
         progress: Callable[[str, int, int], None] | None = None,
         **options: Unpack[FitOptions],
     ) -> Tuning:
@@ -108,7 +126,7 @@ class EnsembleVerificationVerbs(VerifyVerb):
 
         This computes at once, on Dask too, because what it tries and keeps depends on the data.
         A candidate that forecasts under half as many cases as the best-covered one is left out,
-        with a warning.
+        with a warning, and so is one that would decide the choice by losing hard cases.
 
         Parameters
         ----------
@@ -165,13 +183,17 @@ class EnsembleVerificationVerbs(VerifyVerb):
             **options,
         )
 
-    def rank(self, observations: Observations, *, seed: int = 0) -> xr.DataArray:
+    def rank(
+        self, observations: Observations, *, obs_resolution: Resolution | None = None, seed: int = 0
+    ) -> xr.DataArray:
         """The observation's rank: 1 below all M members present, and M + 1 above them all.
 
         Parameters
         ----------
         observations
             As for `crps`.
+        obs_resolution
+            As for `verify`. Members that would be rounded to the observation tie with it.
         seed
             Decides the rank of an observation that equals members, whatever the chunks and
             dimension order.
@@ -182,7 +204,51 @@ class EnsembleVerificationVerbs(VerifyVerb):
         >>> float(xr.DataArray([3.0, 4.0, 5.0, 9.0], dims="member").emos.rank(8.0))
         4.0
         """
-        return scores.rank(self._obj, observations, seed=seed)
+        return scores.rank(self._obj, observations, obs_resolution=obs_resolution, seed=seed)
+
+    def energy_score(self, observations: Observations, *, dims: Dimensions) -> xr.DataArray:
+        """The CRPS of members as whole paths or fields: E‖X − y‖ − E‖X − X′‖ / 2.
+
+        A value without an observation is left out, and so is a member that lacks any other.
+
+        Parameters
+        ----------
+        observations
+            As for `crps`.
+        dims
+            The dimensions that are scored jointly, by name or as "lead" or "location".
+
+        Examples
+        --------
+        >>> import gridemos
+        >>> fc, obs = gridemos.datasets.synthetic_stations()
+        >>> fc.emos.energy_score(obs, dims="lead").dims
+        ('forecast_reference_time', 'station')
+        """
+        return multivariate.energy_score(self._obj, observations, dims)
+
+    def variogram_score(
+        self, observations: Observations, *, dims: Dimensions, order: float = 0.5
+    ) -> xr.DataArray:
+        """How well members match the observed differences: Σᵢ Σⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)².
+
+        It sees wrong correlations better than the energy score, and a common bias not at all.
+
+        Parameters
+        ----------
+        observations, dims
+            As for `energy_score`, with at most 10,000 values along ``dims``.
+        order
+            The power p.
+
+        Examples
+        --------
+        >>> import gridemos
+        >>> fc, obs = gridemos.datasets.synthetic_stations()
+        >>> fc.emos.variogram_score(obs, dims="location").dims
+        ('forecast_reference_time', 'forecast_period')
+        """
+        return multivariate.variogram_score(self._obj, observations, dims, order)
 
     def climatology(
         self,

@@ -169,18 +169,26 @@ OBS = Flag("obs", "OBS...", "observations: files, folders or globs", required=Tr
 OUTPUT = Flag("output", "OUT", "the result; the name ends in .nc or .zarr", required=True)
 OVERWRITE = Flag("overwrite", None, "replace existing output")
 RESUME = Flag("resume", None, "keep the blocks that an interrupted attempt finished")
-WEIGHTS = Flag("weights", "NAME[=FILE]", "of the cases: a coordinate, or a field in a file")
+WEIGHTS = Flag("weights", "NAME[=FILE]", "of the cases: area, a coordinate, or a field in a file")
 KEEP = listed("keep", "DIM", "dimensions not to average over, by name or as run, lead, location")
 SEED = Flag("seed", "N", "for ties and draws (default 0)", whole)
 SCORE_THRESHOLDS = listed(
     "score_thresholds", "X", "for the twCRPS (default three high percentiles)", number
 )
+OBS_RESOLUTION = Flag(
+    "obs_resolution", "STEP", "what observations are rounded to, as in 0.1 or 1kt, for a "
+    "randomised PIT",
+)
 SCORING = Group("scores", (
     replace(SCORE_THRESHOLDS, option="thresholds"),
     KEEP,
+    Flag("by", "NAME[=FILE]", "average groups apart: month, season, hour, a coordinate, or labels "
+         "in a file"),
     WEIGHTS,
     Flag("coverage", "P", "of the central interval (default (M-1)/(M+1) for M members)", number),
     Flag("bins", "N", "of the PIT histogram (default M+1)", count),
+    OBS_RESOLUTION,
+    listed("joint", "DIM", "lead or location, for the energy and variogram scores of members"),
     SEED,
 ))
 COMPARING = Group("comparing several forecasts", (
@@ -220,6 +228,7 @@ JUDGING = Group("judging the settings", (
     Flag("verification", "FIRST..LAST", "issue dates to verify on (default the second half of an "
          "archive of 120 days or more)", values.dates),
     SCORE_THRESHOLDS,
+    OBS_RESOLUTION,
 ))
 PRODUCTS = Group("products (default --quantile 0.1,0.5,0.9)", (
     listed("quantile", "P", "quantiles at these levels", number),

@@ -111,10 +111,15 @@ class Inputs:
         options = group.pick(self._given)
         for option in options.keys() & {"predictors", "spread_predictors"}:
             options[option] = self.predictors(options[option], like)
-        if options.get("pool_labels"):
-            name, field = self._field(options["pool_labels"], like, method="nearest")
-            options["pool_labels"] = name if field is None else field
-        if "weights" in options and like is not None:
+        for option in filter(options.get, ("pool_labels", "by")):
+            name, field = self._field(options[option], like, method="nearest")
+            options[option] = name if field is None else field
+        # A coordinate that is called area comes before the areas of the grid's cells.
+        if (
+            like is not None
+            and "weights" in options
+            and (options["weights"] != "area" or "area" in like.coords)
+        ):
             name, field = self._field(options["weights"], like)
             if field is None and name not in like.coords:
                 raise InputError(

@@ -65,6 +65,8 @@ class Summary:
 
     def add_result(self, result: xr.Dataset) -> None:
         """Count the status flags of coefficients or of a prediction."""
+        if result.attrs.get("gridemos_kind") == "prediction" and PREDICTED not in result:
+            return  # made by gridemos.distribution, so nothing was fitted
         self._spec = spec = Specification.from_attrs(result.attrs)
         fits = [status_name(family) for family in spec.families]
         for name in (name for name in (*fits, PREDICTED) if name in result):
@@ -72,7 +74,8 @@ class Summary:
             self._meanings[name] = result[name].attrs["flag_meanings"].split()
 
     def add_members(self, forecast: Cube, runs: np.ndarray | None = None) -> None:
-        self.counts[MEMBERS] = _masked_members(forecast, self._spec, runs)
+        found = _masked_members(forecast, self._spec, runs)
+        self.counts[MEMBERS] = found + self.counts.get(MEMBERS, 0)
 
     def add_observations(
         self, observed: Cube, forecast: Labelled | None, runs: np.ndarray | None = None

@@ -1,6 +1,6 @@
 """Evaluate a formula, such as the CDF, at every case of an ensemble or a distribution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,15 +16,19 @@ from gridemos.cube.cf.metadata import case_chunks, cases_of, finish, quantity_of
 from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
 from gridemos.errors import InputError
 from gridemos.forecast.broadcasting import over_cases
-from gridemos.forecast.predictive import check_parameters, families_of
+from gridemos.forecast.predictive import check_parameters, check_unaltered, families_of
+from gridemos.forecast.ties import highest_tie
 from gridemos.model.families import DISTRIBUTION_ATTRS, families_in
 from gridemos.predict.parameters import variables_of
 
 #: A DataArray is an ensemble and a Dataset is a predictive distribution.
 Forecast = xr.DataArray | xr.Dataset
 
+_OF_THRESHOLDS = ("cdf", "exceedance")
 _ARGUMENT_LABELS = ("threshold", "quantile", "coverage")
 _ROW = "_question"
+#: For a formula of `evaluate_together` that takes no threshold or level.
+NO_ARGUMENT = xr.Variable((), 0.0)
 
 
 def checked_cases(forecast: Forecast) -> xr.DataArray:
@@ -43,7 +47,7 @@ def check_forecast(forecast: Forecast) -> None:
             )
         quantity_of(forecast).refuse_direction("summarised or scored")
     else:
-        families_of(forecast)
+        check_unaltered(forecast, families_of(forecast))
 
 
 def require_ensemble(forecast: Forecast, what: str) -> None:
@@ -67,27 +71,51 @@ def evaluate(
                 f"{member!r}. Select one member, or rename the dimension."
             )
         warn_of_implausible(forecast, "members")
+        if formula in _OF_THRESHOLDS:
+            arguments = (_above_ties(forecast, *arguments),)
         function = partial(empirical, formula, masking_for(forecast), **options)
         return over_cases(function, forecast.variable, *arguments, member=member)
 
     return _of_prediction(forecast, partial(_formula, formula), *arguments)
 
 
+def _above_ties(ensemble: xr.DataArray, threshold: xr.Variable) -> xr.Variable:
+    """A member that equals the threshold is not above it, however either was rounded."""
+    return over_cases(partial(highest_tie, quantity_of(ensemble).units), threshold)
+
+
 def evaluate_together(
-    prediction: xr.Dataset, observed: xr.Variable, questions: Sequence[tuple[str, xr.Variable]]
-) -> list[xr.Variable]:
-    """The answers of `assess`, in one task a block. Each argument is a number or a list of them."""
-    rows = [xr.Variable(_ROW, argument.data.reshape(-1)) for _, argument in questions]
-    asked = tuple(name for name, argument in questions for _ in range(argument.size))
-    arguments = xr.Variable.concat(rows, _ROW)
-    if arguments.chunks or observed.chunks or case_chunks(prediction):
+    forecast: Forecast, observed: xr.Variable, formulas: Mapping[str, tuple[str, xr.Variable]]
+) -> dict[str, xr.Variable]:
+    """Formulas of `assess` or `Empirical.assess` in one task a block, which shares their work.
+
+    Each has a number or a list as its argument. One that differs by case is evaluated apart.
+    """
+    results = {
+        key: evaluate(forecast, name, *[observed] * (name == "twcrps"), argument)
+        for key, (name, argument) in formulas.items()
+        if argument.ndim > 1
+    }
+    together = {key: formula for key, formula in formulas.items() if key not in results}
+    rows = [
+        _above_ties(forecast, argument).data
+        if isinstance(forecast, xr.DataArray) and name in _OF_THRESHOLDS
+        else argument.data
+        for name, argument in together.values()
+    ]
+    arguments = xr.Variable(_ROW, np.concatenate([row.reshape(-1) for row in rows]))
+    if arguments.chunks or observed.chunks or case_chunks(forecast):
         arguments = arguments.chunk({_ROW: -1})
-    answers = _of_prediction(prediction, partial(_assessed, asked), arguments, observed)
-    answers = answers.transpose(_ROW, ...)
-    results, first = [], 0
-    for _, argument in questions:
+    sizes = tuple((name, argument.size) for name, argument in together.values())
+    if isinstance(forecast, xr.DataArray):
+        answers = evaluate(forecast, "assess", arguments, observed, formulas=sizes)
+    else:
+        asked = tuple(name for name, size in sizes for _ in range(size))
+        answers = _of_prediction(forecast, partial(_assessed, asked), arguments, observed)
+    answers, first = answers.transpose(_ROW, ...), 0
+    for key, (_, argument) in together.items():
         own = slice(first, first + argument.size) if argument.ndim else first
-        results.append(xr.Variable((*argument.dims, *answers.dims[1:]), answers.data[own]))
+        results[key] = xr.Variable((*argument.dims, *answers.dims[1:]), answers.data[own])
         first += argument.size
     return results
 

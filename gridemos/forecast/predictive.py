@@ -15,7 +15,7 @@ from gridemos.core.family import Family
 from gridemos.core.registry import FAMILIES
 from gridemos.cube.cf.metadata import Quantity, check_format, finish, format_number
 from gridemos.cube.cf.units import convert, stated
-from gridemos.errors import Either, InputError
+from gridemos.errors import Either, InputError, warn
 from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.model.families import (
@@ -26,7 +26,7 @@ from gridemos.model.families import (
     limits_attr,
     require_room,
 )
-from gridemos.predict.parameters import parameter_attrs, variable_name, variables_of
+from gridemos.predict.parameters import Outcome, parameter_attrs, variable_name, variables_of
 
 
 def distribution(
@@ -155,6 +155,46 @@ def families_of(prediction: xr.Dataset) -> tuple[Family, ...]:
             f"Keep all of its variables."
         )
     return families
+
+
+def check_unaltered(prediction: xr.Dataset, families: tuple[Family, ...]) -> None:
+    """Catch what xarray's arithmetic, means and ``concat`` leave of a prediction, where it shows.
+
+    Arithmetic and means turn the int8 ``status`` into float64, and masking only into float32.
+    """
+    status = prediction.variables.get("status")
+    if status is not None and status.dtype.kind in "if":
+        problem = (
+            "The status of this prediction has been through arithmetic, a mean or an "
+            "interpolation. Done to parameters, those do not give the distribution of the result. "
+            "Make the products first and apply the operation to them, or convert the ensemble's "
+            "units before calibrating."
+        )
+        if status.chunks is None:
+            flags = status.values
+            if (flags > max(Outcome)).any() or (flags.dtype.kind == "f" and (flags % 1 > 0).any()):
+                raise InputError(problem)
+        if status.dtype == np.float64:
+            warn(problem)
+
+    used = [name for name in variables_of(families) if name != "regime"]
+    unused = [
+        name
+        for family in FAMILIES.values()
+        if (name := variables_of((family,))[0]) in prediction.data_vars and name not in used
+    ]
+    if unused:
+        problem = (
+            f"This prediction of model {prediction.attrs['model']!r} also holds {unused[0]}, as if "
+            "predictions of different models had been joined. The cases of the other model would "
+            "count as missing. Make the products of each, and join those."
+        )
+        if prediction[unused[0]].chunks is None:
+            absent = prediction[used].to_dataarray().isnull().all("variable")
+            if (absent & prediction[unused[0]].notnull()).any():
+                raise InputError(problem)
+        else:
+            warn(problem)
 
 
 def check_parameters(family: Family, *values: Floats) -> None:

@@ -11,12 +11,13 @@ import xarray as xr
 from gridemos.cube.cf.metadata import quantity_of
 from gridemos.errors import InputError, Option
 from gridemos.io.writing.durable import write_whole
-from gridemos.report import figures as study_figures
-from gridemos.report import markup
+from gridemos.report import figures, markup
 from gridemos.report import study_tables as tables
+from gridemos.report.findings import findings, references
 from gridemos.report.markup import element
 from gridemos.report.recommendation import Recommendation, recommend
 from gridemos.verification.comparisons.table import caption, score_table
+from gridemos.verification.summaries.significance import MIN_DAYS
 
 
 def write_report(
@@ -68,7 +69,7 @@ def write_report(
 
 
 def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
-    winner, no_figures = study.attrs["recommended"], study_figures.missing_matplotlib()
+    winner, no_figures = study.attrs["recommended"], figures.missing_matplotlib()
 
     def drawn(draw: Callable[[xr.Dataset], list[str]]) -> list[str]:
         return [] if no_figures else draw(study)
@@ -82,6 +83,7 @@ def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
     body = [
         _recommendation(verdict),
         *([element("p", no_figures, class_="caution")] if no_figures else []),
+        *(_faults_and_scorecard(study, winner) if "crps_by_season" in study else []),
         element("h2", "Scores"),
         by_forecast(score_table(study, differences=False)),
         _note(
@@ -98,27 +100,29 @@ def _page(study: xr.Dataset, verdict: Recommendation, title: str | None) -> str:
         ),
         element("h2", "Training window and threshold"),
         _note(_tuning_cases(study)),
-        *drawn(study_figures.tuning),
+        *drawn(figures.tuning),
         folded("Mean CRPS of all settings, by window", markup.table(tables.tuning(study), "Model")),
         element("h2", "Calibration"),
-        *drawn(study_figures.histograms),
+        *drawn(figures.histograms),
+        *drawn(figures.decomposition),
         by_forecast(tables.calibration(study)),
         _note(
             "The reliability index is 0 for a flat histogram. The Kolmogorov-Smirnov (KS) p-value "
             "takes the cases to be independent, so it is too small where they are correlated. "
-            "P(<0), where shown, is the probability given to negative values."
+            "A calibrated forecast has a spread equal to its RMSE, and miscalibration is a share "
+            "of the CRPS. P(<0), where shown, is the probability given to negative values."
         ),
         element("h2", "High values"),
-        *drawn(study_figures.high_values),
+        *drawn(figures.high_values),
         folded(
             f"twCRPSS against {study['twcrpss_curve'].attrs['reference']} in percent, by threshold",
             by_forecast(tables.skill(study)),
         ),
     ]
     if "crps_by_lead" in study:
-        body += [element("h2", "Leads"), *drawn(study_figures.by_lead)]
+        body += [element("h2", "Leads"), *drawn(figures.by_lead)]
         body.append(folded("Mean CRPS by lead", markup.table(tables.by_lead(study), "Lead")))
-    if "crps_by_location" in study and (maps := drawn(study_figures.by_location)):
+    if "crps_by_location" in study and (maps := drawn(figures.by_location)):
         body += [element("h2", "Locations"), *maps]
     body.append(
         _note(
@@ -138,6 +142,30 @@ def _recommendation(verdict: Recommendation) -> str:
         *(element("p", caution, class_="caution") for caution in verdict.cautions),
         id="recommendation",
     )
+
+
+def _faults_and_scorecard(study: xr.Dataset, winner: str) -> list[str]:
+    cards = [
+        element(
+            "div",
+            element("h3", f"Against {words}"),
+            markup.table(tables.scorecard(study, name), "Lead"),
+        )
+        for name, words in references(study).items()
+    ]
+    level = study["crps_difference_lower"].attrs["confidence"]
+    return [
+        element("h2", f"Where {winner} is still off"),
+        element("ul", *(element("li", finding) for finding in findings(study)), id="findings"),
+        element("h2", "Scorecard"),
+        _note(
+            f"The CRPS skill of {winner} in percent, by lead and by the season of the valid time "
+            f"(DJF is December to February). {markup.BETTER_MARK} is better and "
+            f"{markup.WORSE_MARK} worse at {level:.0%} confidence. An unmarked difference may be "
+            f"chance, or rests on under {MIN_DAYS} days."
+        ),
+        element("div", *cards, class_="beside", id="scorecard"),
+    ]
 
 
 def _note(text: str) -> str:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.errors import InputError
+from gridemos.errors import InputError, as_python
 from gridemos.report.command_line import as_words
 from gridemos.tuning.result import ARRAY_OPTION, recorded_settings
 from gridemos.tuning.study import RAW
+from gridemos.verification.cautions import cautions as score_cautions
 from gridemos.verification.comparisons.table import decimals, number
 from gridemos.verification.summaries.significance import MIN_DAYS
 
@@ -44,14 +45,14 @@ def recommend(study: xr.Dataset, *, command: str | None = None) -> Recommendatio
     unit = "run" if settings.get("window_unit") == "runs" else "day"
     headline = f"Use {winner} with a {settings['window']}-{unit} window"
     if settings.get("threshold") is not None:
-        headline += f", switching at {_amount(study, format(settings['threshold'], 'g'))}"
+        headline += f", switching at {with_units(study, format(settings['threshold'], 'g'))}"
     arguments = "".join(f", {name}={_python(value)}" for name, value in settings.items())
     words = ["gridemos", "calibrate", "FORECAST", "--obs", "OBS", "-o", "OUT"]
     words += as_words(settings)
     findings, cautions = _verdicts(study, winner)
     periods = _periods(study)
     (findings if study.attrs["selection_apart"] else cautions).append(periods)
-    cautions += _tuning_cautions(study, settings)
+    cautions += [*map(as_python, score_cautions(study)), *_tuning_cautions(study, settings)]
     call = f"forecast.emos.calibrate(observations{arguments})"
     return Recommendation(f"{headline}.", call, command or shlex.join(words), findings, cautions)
 
@@ -62,7 +63,8 @@ def _python(value: Any) -> str:
     return repr(value)
 
 
-def _amount(study: xr.Dataset, text: str) -> str:
+def with_units(study: xr.Dataset, text: str) -> str:
+    """A number with the units of the scores."""
     return f"{text} {study['crps'].attrs.get('units', '')}".strip()
 
 
@@ -93,10 +95,10 @@ def _verdicts(study: xr.Dataset, winner: str) -> tuple[list[str], list[str]]:
         f"{abs(change):.1%} {'below' if change <= 0 else 'above'} that of the {name.lower()}"
         for name, change in (crps[winner] / crps[is_ensemble & (crps > 0)] - 1).items()
     ]
-    score = _amount(study, number(crps[winner], decimals(crps.to_numpy())))
+    score = with_units(study, number(crps[winner], decimals(crps.to_numpy())))
     findings = [
         f"Over {int(study['cases']):,} cases its mean CRPS is {score}"
-        + (f", {_list(gains)}." if gains else ".")
+        + (f", {joined(gains)}." if gains else ".")
     ]
     cautions = []
     if crps[winner] > crps.get(RAW, np.inf):
@@ -115,14 +117,14 @@ def _verdicts(study: xr.Dataset, winner: str) -> tuple[list[str], list[str]]:
             f"distinguishable from the others. That takes at least {MIN_DAYS}."
         )
     if named(WORSE):
-        findings.append(f"At {level} confidence it is better than {_list(named(WORSE))}.")
+        findings.append(f"At {level} confidence it is better than {joined(named(WORSE))}.")
     if named(ALIKE):
         findings.append(
-            f"At {level} confidence it is not distinguishable from {_list(named(ALIKE))}."
+            f"At {level} confidence it is not distinguishable from {joined(named(ALIKE))}."
         )
     if named(BETTER):
         cautions.append(
-            f"It won the tuning, but on the verification runs {_list(named(BETTER))} did better, "
+            f"It won the tuning, but on the verification runs {joined(named(BETTER))} did better, "
             f"at {level} confidence."
         )
     return findings, cautions
@@ -157,7 +159,13 @@ def _tuning_cautions(study: xr.Dataset, settings: dict[str, Any]) -> list[str]:
             cautions.append(
                 f"The best threshold is the {end} that was tried. One beyond it may do better."
             )
-    if study["tuning_crps"].isnull().any():
+    failing = study.get("tuning_losses_matter", xr.DataArray(0)) > 0
+    if failing.any():
+        cautions.append(
+            "Some settings lost hard cases, and would have decided the choice by that. They were "
+            "left out, and the table of all settings shows them as dashes."
+        )
+    if (study["tuning_crps"].isnull() & ~failing).any():
         cautions.append(
             "Some settings could forecast too few cases and were left out. The table of all "
             "settings shows them as dashes."
@@ -167,5 +175,6 @@ def _tuning_cautions(study: xr.Dataset, settings: dict[str, Any]) -> list[str]:
     return cautions
 
 
-def _list(items: list[str]) -> str:
+def joined(items: list[str]) -> str:
+    """A list as a sentence gives it."""
     return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))

@@ -6,10 +6,17 @@ import xarray as xr
 
 from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.time.instants import as_durations, format_duration
+from gridemos.report.markup import BETTER_MARK, WORSE_MARK
 from gridemos.report.recommendation import standings
 from gridemos.tuning.candidates import is_switching, model_label
 from gridemos.verification.comparisons.table import decimals, number, threshold_labels
 
+SEASON_NAMES = {
+    "DJF": "December to February",
+    "MAM": "March to May",
+    "JJA": "June to August",
+    "SON": "September to November",
+}
 _NEGLIGIBLE = 1e-9
 
 
@@ -52,6 +59,9 @@ def calibration(study: xr.Dataset) -> pd.DataFrame:
         "KS": _column(study["ks_statistic"], 4),
         "KS p": _p_values(study["ks_p_value"]),
     }
+    if "spread_skill_ratio" in study:
+        columns["Spread / RMSE"] = _column(study["spread_skill_ratio"], 2)
+        columns["Miscalibration %"] = _column(100 * study["crps_reliability"] / study["crps"], 1)
     if "negative_probability" in study and (study["max_negative_probability"] > _NEGLIGIBLE).any():
         columns["Mean P(<0) %"] = _column(100 * study["negative_probability"], 3)
         columns["Max P(<0) %"] = _column(100 * study["max_negative_probability"], 2)
@@ -89,9 +99,33 @@ def skill(study: xr.Dataset) -> pd.DataFrame:
 def by_lead(study: xr.Dataset) -> pd.DataFrame:
     """The CRPS, one row a lead."""
     crps = study["crps_by_lead"].transpose(..., "forecast")
-    lead = find_time_names(crps).lead
-    leads = (
-        list(map(format_duration, as_durations(crps[lead]))) if lead else crps[crps.dims[0]].values
-    )
-    frame = pd.DataFrame(crps.values, leads, study.get_index("forecast"))
+    frame = pd.DataFrame(crps.values, lead_labels(crps), study.get_index("forecast"))
     return _as_text(frame, decimals(crps.values))
+
+
+def lead_labels(scores: xr.DataArray) -> list[str]:
+    """The leads of scores that have no other dimension but ``forecast``, as text."""
+    if lead := find_time_names(scores).lead:
+        return list(map(format_duration, as_durations(scores[lead])))
+    return [str(label) for dim in scores.dims if dim != "forecast" for label in scores[dim].values]
+
+
+def scorecard(study: xr.Dataset, reference: str) -> pd.DataFrame:
+    """The recommended model's CRPS skill by lead and season, marked where it is significant."""
+    level = 1 - study["crps_difference_lower"].attrs["confidence"]
+
+    def cells(suffix: str) -> np.ndarray:
+        crps = study[f"crps{suffix}"]
+        own, other = (crps.sel(forecast=name) for name in (study.attrs["recommended"], reference))
+        skill = 100 * (1 - own / other.where(other > 0)).values
+        real = study[f"crps_difference_p_value{suffix}"].sel(forecast=reference).values < level
+        marks = np.where(real, np.where(skill > 0, f" {BETTER_MARK}", f" {WORSE_MARK}"), "")
+        return np.char.add(np.vectorize(number)(skill, 1, "+"), marks)
+
+    rows = {}
+    if "crps_by_lead_and_season" in study:
+        by_lead = np.column_stack([cells("_by_lead_and_season"), cells("_by_lead")])
+        rows = dict(zip(lead_labels(study["crps_by_lead"]), by_lead, strict=True))
+    rows["All"] = np.append(cells("_by_season"), cells(""))
+    frame = pd.DataFrame.from_dict(rows, "index", columns=[*study["season"].values, "All"])
+    return frame.iloc[:, :1] if study.sizes["season"] == 1 else frame

@@ -20,8 +20,8 @@ from gridemos.model.specification import specify
 from gridemos.predict.prediction import apply_coefficients
 from gridemos.tuning.candidates import Candidate, suitable_models
 from gridemos.verification.alignment import take
-from gridemos.verification.cases import weights_for
 from gridemos.verification.summaries.reduction import block_sizes, in_blocks
+from gridemos.verification.weights import Weights, weights_for
 
 Date = str | datetime.date | np.datetime64 | cftime.datetime
 #: Issue times from one date to another, both included; ``None`` leaves an end open.
@@ -39,7 +39,7 @@ class Archive:
     """Holds the paired observations, and member statistics that are computed once."""
 
     def __init__(
-        self, forecast: xr.DataArray, observations: xr.DataArray, weights: xr.DataArray | None
+        self, forecast: xr.DataArray, observations: xr.DataArray, weights: Weights | None
     ) -> None:
         if not isinstance(forecast, xr.DataArray):
             raise InputError(

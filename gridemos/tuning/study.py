@@ -17,16 +17,31 @@ from gridemos.tuning.archive import Archive, Period, are_apart, runs_after, runs
 from gridemos.tuning.candidates import Candidate, checked_search, model_label, suitable_models
 from gridemos.tuning.result import Tuning
 from gridemos.tuning.tune import Progress, plan, score_candidates
-from gridemos.verification.cases import Cases, common_cases
+from gridemos.verification.cases import common_cases
+from gridemos.verification.cautions import warned, with_checks
 from gridemos.verification.comparisons.climatology import climatology
-from gridemos.verification.comparisons.compare import compare_cases, with_skill
+from gridemos.verification.comparisons.compare import SKILL_PERCENTILES, compare_cases, with_skill
 from gridemos.verification.comparisons.table import Comparison
-from gridemos.verification.score_options import sorted_numbers
+from gridemos.verification.grouping import groups_for
+from gridemos.verification.rounding import Resolution, resolution_in
+from gridemos.verification.score_options import (
+    DEFAULT_COVERAGE,
+    bins_for,
+    range_coverage,
+    sorted_numbers,
+    thresholds_for,
+)
 from gridemos.verification.summaries.attributes import with_units
-from gridemos.verification.summaries.mean_scores import Request, mean_scores
+from gridemos.verification.summaries.case_values import CaseValues, Request, case_values
+from gridemos.verification.summaries.mean_scores import mean_scores
+from gridemos.verification.weights import Weights
 
 RAW, CLIMATOLOGY = "Ensemble", "Climatology"
 
+_BROKEN_DOWN = (
+    "crps", "crps_difference_p_value", "bias", "bias_lower", "bias_upper", "coverage",
+    "coverage_lower", "coverage_upper",
+)  # fmt: skip
 _DAYS_TO_SPLIT = 120
 #: Training cases, summed over all fits, that tuning may spend before it skips days.
 _TUNING_BUDGET = 1.5e8
@@ -47,7 +62,8 @@ def study(
     verification: Period | None = None,
     every: int | None = None,
     score_thresholds: ArrayLike | None = None,
-    weights: xr.DataArray | None = None,
+    weights: Weights | None = None,
+    obs_resolution: Resolution | None = None,
     progress: Progress | None = None,
     **options: Unpack[FitOptions],
 ) -> xr.Dataset:
@@ -73,12 +89,14 @@ def study(
         Tune on every so many days only. By default a long archive is thinned to no fewer than 90.
     score_thresholds
         For the twCRPS. By default the observations' 90th, 95th and 99th percentiles.
+    obs_resolution
+        As in ``verify``.
 
     Returns
     -------
     xarray.Dataset
         What ``compare`` gives, with skill against the first model and differences from the
-        recommended one, and ``tuning_crps``, ``crps_by_lead`` and ``crps_by_location``. The
+        recommended one, ``tuning_crps``, and scores by lead, season and location. The
         attributes ``recommended``, ``best_settings`` and ``selection_apart`` hold the verdict.
 
     Examples
@@ -93,6 +111,7 @@ def study(
     if score_thresholds is not None:
         sorted_numbers(score_thresholds, "score_thresholds")
     archive = Archive(forecast, observations, weights)
+    resolution = resolution_in(archive.description.quantity.units, obs_resolution)
     delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
     delay = max(parse_duration(each, option="obs_delay") for each in delays)
     selected, verified = _periods(archive, selection, verification, delay)
@@ -124,11 +143,20 @@ def study(
     case_weights = xr.DataArray(archive.at(archive.weights, verified))
     cases = common_cases(forecasts, archive.at(archive.observed, verified), case_weights)
     winner = model_label(ranked[0].options["model"])
-    scores = with_skill(
-        compare_cases(cases, reference=winner, thresholds=score_thresholds),
-        next(iter(best_of_model)),
+    # The interval is the raw ensemble's range, even if the climatology has too few members for it.
+    members = cases.members.get(RAW, 0)
+    request = Request(
+        coverage=range_coverage(members) if members > 1 else DEFAULT_COVERAGE,
+        bins=bins_for(cases, None),
+        thresholds=thresholds_for(cases, score_thresholds),
+        curve=thresholds_for(cases, None, SKILL_PERCENTILES, "skill_"),
+        resolution=resolution,
     )
-    scores = cases.labelled(scores.assign(_breakdowns(cases, archive))).compute()
+    values = case_values(cases, request)
+    scores = with_checks(
+        with_skill(compare_cases(values, winner), next(iter(best_of_model))), values
+    )
+    scores = cases.labelled(scores.assign(_breakdowns(values, winner))).compute()
     if not scores["cases"]:
         raise InputError(
             f"The forecasts have no observed case in common among the runs of "
@@ -147,7 +175,7 @@ def study(
         "selection_apart": int(are_apart(archive.axes, selected, verified)),
         "climatology": f"{reference['pooling']}, {reference['window']} days",
     }
-    return Comparison.of(scores)
+    return Comparison.of(warned(scores))
 
 
 def _periods(
@@ -190,14 +218,24 @@ def _climatology_options(archive: Archive, winner: Candidate) -> dict[str, Any]:
     }
 
 
-def _breakdowns(cases: Cases, archive: Archive) -> dict[str, xr.Variable]:
-    """The mean CRPS for each lead and for each location, where there are several."""
-    found = {}
-    for axis, dims in (("lead", (archive.axes.lead,)), ("location", archive.axes.location)):
-        if math.prod(cases.observed.sizes.get(dim, 1) for dim in dims) > 1:
-            means = mean_scores(cases, cases.dimensions(dims), Request())
-            found[f"crps_by_{axis}"] = means["crps"].variable
-    return found
+def _breakdowns(values: CaseValues, winner: str) -> dict[str, xr.DataArray]:
+    """Scores by lead, season and location, from the values that are evaluated already."""
+    cases, axes = values.cases, values.cases.description.axes
+    sizes, seasons = cases.observed.sizes, groups_for("season", cases)
+    lead = (axes.lead,) if sizes.get(axes.lead, 1) > 1 else ()
+    errors = values.only("mean", "interval", "tie_margin")
+    parts = {"season": compare_cases(errors, winner, groups=seasons)}
+    if lead:
+        parts["lead"] = compare_cases(errors, winner, kept=lead)
+        parts["lead_and_season"] = compare_cases(values.only(), winner, kept=lead, groups=seasons)
+    if math.prod(sizes[dim] for dim in axes.location) > 1:
+        parts["location"] = mean_scores(values.only(), cases.dimensions(axes.location))
+    return {
+        f"{score}_by_{name}": part[score].reset_coords(drop=True)
+        for name, part in parts.items()
+        for score in _BROKEN_DOWN
+        if score in part
+    }
 
 
 def _with_tuning(

@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
 from gridemos.errors import InputError, Option, warn
+from gridemos.forecast.evaluation import evaluate
 from gridemos.model.specification import FitOptions
 from gridemos.tuning import candidates as grid
 from gridemos.tuning.archive import Archive, Period, runs_after, runs_in, span
 from gridemos.tuning.candidates import Candidate
 from gridemos.tuning.result import Tuning, plain, tried_coordinate
+from gridemos.verification.losses import CaseSets, Loss, Scored, from_case_sets
 from gridemos.verification.score_options import sorted_numbers
-from gridemos.verification.scores import crps
 from gridemos.verification.summaries.attributes import described
-from gridemos.verification.summaries.reduction import Arrays, Totals, reduce_cases
+from gridemos.verification.weights import Weights
 
 #: Called with the name of a step, the steps done and their total.
 Progress = Callable[[str, int, int], None]
@@ -37,10 +38,12 @@ class CandidateScores:
     means: np.ndarray
     fitted: np.ndarray
     common: int
+    #: Left out because losing hard cases would have decided the choice.
+    losses_matter: np.ndarray
 
     @property
-    def left_out(self) -> np.ndarray:
-        return _too_few(self.fitted)
+    def too_few(self) -> np.ndarray:
+        return self.fitted < LEAST_SHARE * self.fitted.max()
 
 
 def tune(
@@ -53,7 +56,7 @@ def tune(
     search: Mapping[str, Sequence[Any]] | None = None,
     selection: Period | None = None,
     every: int = 1,
-    weights: xr.DataArray | None = None,
+    weights: Weights | None = None,
     progress: Progress | None = None,
     **options: Unpack[FitOptions],
 ) -> Tuning:
@@ -106,6 +109,11 @@ def plan(
                 f"{tried['model']}. Add one, or leave the thresholds out."
             )
     elif given["threshold"] is not None:
+        if set(getattr(given["threshold"], "dims", ())) & set(archive.observed.dims):
+            raise InputError(
+                Option("thresholds"),
+                " are tried one by one, each at all locations. Give a plain list of numbers.",
+            )
         thresholds = in_units_of(given["threshold"], archive.forecast)
         tried["threshold"] = grid.listed(sorted_numbers(thresholds, "thresholds"), "thresholds")
     else:
@@ -144,16 +152,21 @@ def score_candidates(
 
     shape = [len(values) for values in tried.values()]
     means, fitted = np.full(shape, np.nan), np.zeros(shape, np.int64)
-    for candidate, mean, cases in zip(candidates, found.means, found.fitted, strict=True):
+    matter = np.zeros(shape, np.int8)
+    for number, candidate in enumerate(candidates):
         at = tuple(candidate.position.get(name, slice(None)) for name in tried)
-        means[at], fitted[at] = mean, cases
+        means[at], fitted[at] = found.means[number], found.fitted[number]
+        matter[at] = found.losses_matter[number]
     variables = {
         "crps": xr.Variable(tuple(tried), means),
         "fitted_cases": xr.Variable(tuple(tried), fitted),
+        "losses_matter": xr.Variable(tuple(tried), matter),
         "cases": xr.Variable((), found.common),
     }
     ranked = [
-        candidates[i] for i in np.argsort(found.means, kind="stable") if not found.left_out[i]
+        candidates[i]
+        for i in np.argsort(found.means, kind="stable")
+        if not np.isnan(found.means[i])
     ]
     later = runs_after(archive.axes, selected, ranked[0].specification.obs_delay)
     coords["window"].attrs["long_name"] = (
@@ -178,13 +191,14 @@ def score_candidates(
 def _score(
     archive: Archive, candidates: Sequence[Candidate], runs: np.ndarray, progress: Progress
 ) -> CandidateScores:
-    observed, total = archive.at(archive.observed, runs), len(candidates)
+    observed, total = archive.at(archive.observed, runs).variable, len(candidates)
     progress("tuning", 0, total)
     for candidate in candidates:
         archive.statistics(candidate)  # here, so that no two threads compute the same
 
-    def score(candidate: Candidate) -> xr.Variable:
-        return crps(archive.calibrated(candidate, runs), observed).variable
+    def score(candidate: Candidate) -> Scored:
+        prediction = archive.calibrated(candidate, runs)
+        return Scored.of(prediction, evaluate(prediction, "crps", observed))
 
     scores = []
     workers = (dask.config.get("num_workers", None) or CPU_COUNT) if archive.in_memory else 1
@@ -193,9 +207,25 @@ def _score(
             scores.append(result)
             if archive.in_memory and len(scores) < total:
                 progress("tuning", len(scores), total)
-    found = common_means(scores, archive.at(archive.weights, runs))
+    weights, outputs = archive.at(archive.weights, runs), {"rows": {"row": 4, "candidate": total}}
+    rows = from_case_sets(scores, observed, weights, _fair_means, outputs)["rows"].values
     progress("tuning", total, total)
-    return found
+    return CandidateScores(rows[0], rows[1].astype(np.int64), int(rows[2, 0]), rows[3] > 0)
+
+
+def _fair_means(sets: CaseSets) -> dict[str, Any]:
+    """The fields of `CandidateScores`. No candidate can win, or sway the choice, by failing."""
+    fitted = sets.cases @ (sets.loss == Loss.SCORED)
+    included = enough = fitted >= LEAST_SHARE * fitted.max()
+    means, stakes = sets.means(enough), sets.stakes(enough)
+    sound = enough & (stakes <= stakes[enough].min())
+    if (sound != enough).any():
+        winner, sound_winner = np.nanargmin(means), np.nanargmin(sets.means(sound))
+        wins_anyway = not sound[winner] and means[winner] + stakes[winner] < means[sound_winner]
+        if winner != sound_winner and not wins_anyway:
+            included = sound
+    common = sets.cases[sets.common(included)].sum()
+    return {"rows": np.broadcast_arrays(sets.means(included), fitted, common, enough & ~included)}
 
 
 def _check_coverage(found: CandidateScores, candidates: Sequence[Candidate], period: str) -> None:
@@ -213,67 +243,24 @@ def _check_coverage(found: CandidateScores, candidates: Sequence[Candidate], per
         raise InputError(
             f"The candidates have no case in common among the runs of {period}. ", remedy
         )
-    if found.left_out.any():
-        first = np.flatnonzero(found.left_out)[0]
-        varied = {
-            name: plain(candidates[first].options[name]) for name in candidates[first].position
-        }
-        warn(
-            f"{found.left_out.sum()} of {len(candidates)} candidates were left out, as each could "
-            f"forecast under half of the {most:,} cases that the best-covered one could. The first "
-            "has ",
-            grid.describe(varied),
-            f" and {found.fitted[first]:,} cases; see fitted_cases.",
-        )
+    reasons = (
+        (
+            found.too_few,
+            f"could forecast under half of the {most:,} cases that another could",
+        ),
+        (found.losses_matter, "lost hard cases, and would have decided the choice by that"),
+    )
+    for left_out, reason in reasons:
+        if left_out.any():
+            first = candidates[number := int(left_out.argmax())]
+            warn(
+                f"{left_out.sum()} of {len(candidates)} candidates were left out, as each "
+                f"{reason}. The first has ",
+                grid.describe({name: plain(first.options[name]) for name in first.position}),
+                f" and {found.fitted[number]:,} cases; see fitted_cases.",
+            )
     if found.common < LEAST_SHARE * most:
         warn(
             f"The candidates have only {found.common:,} cases in common, though one forecasts "
             f"{most:,}. Drop those with the fewest fitted_cases and tune again."
         )
-
-
-def common_means(scores: Sequence[xr.Variable], weights: xr.Variable) -> CandidateScores:
-    """Average per-case ``scores``, leaving out the candidates that cover too few cases.
-
-    Which those are is known only at the end, so sums are kept for each set of candidates that
-    some case has. The sets are few, since candidates mostly fail together.
-    """
-    rows = reduce_cases(
-        {"weights": weights, **dict(enumerate(scores))},
-        kept=(),
-        reduced=scores[0].dims,
-        summarise=_summarise,
-        conclude=_conclude,
-        outputs={"rows": {"row": 3, "candidate": len(scores)}},
-    )["rows"].values
-    return CandidateScores(rows[0], rows[1].astype(np.int64), int(rows[2, 0]))
-
-
-def _too_few(fitted: np.ndarray) -> np.ndarray:
-    return fitted < LEAST_SHARE * fitted.max()
-
-
-def _summarise(fields: Arrays) -> Totals:
-    weights = fields["weights"].ravel()
-    scores = [fields[number].ravel() for number in range(len(fields) - 1)]
-    scored = np.stack([~np.isnan(score) & (weights > 0) for score in scores], axis=-1)
-    packed = np.packbits(scored, axis=-1)
-    sets, which = np.unique(packed.view(f"V{packed.shape[-1]}").ravel(), return_inverse=True)
-    columns = [np.ones_like(weights), weights]
-    sums = [np.bincount(which, column) for column in columns]
-    sums += [np.bincount(which, np.where(weights > 0, score, 0.0) * weights) for score in scores]
-    return Totals(dict(zip(map(bytes, sets), np.transpose(sums), strict=True)))
-
-
-def _conclude(totals: Totals) -> Arrays:
-    keys = sorted(totals.sums)
-    sums = np.array([totals.sums[key] for key in keys])
-    cases, weight, scores = sums[:, 0], sums[:, 1], sums[:, 2:]
-    packed = np.frombuffer(b"".join(keys), np.uint8).reshape(len(keys), -1)
-    scored = np.unpackbits(packed, axis=-1, count=scores.shape[1]).astype(bool)
-    fitted = cases @ scored
-    left_out = _too_few(fitted)
-    common = scored[:, ~left_out].all(axis=-1)
-    means = scores[common].sum(axis=0) / (weight[common].sum() or np.nan)
-    rows = np.broadcast_arrays(np.where(left_out, np.nan, means), fitted, cases[common].sum())
-    return {"rows": np.array([rows])}

@@ -1,12 +1,13 @@
 """Forecasts, observations and weights laid on the same cases."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
 import xarray as xr
 
-from gridemos.cube.axes import member_dim
+from gridemos.cube.axes import Axes, member_dim
 from gridemos.cube.cf.metadata import case_chunks, finish, quantity_of
 from gridemos.cube.cf.valid_range import warn_of_implausible
 from gridemos.cube.comparability import check_observations
@@ -17,12 +18,20 @@ from gridemos.forecast.arguments import factor_and_offset
 from gridemos.forecast.evaluation import check_forecast
 from gridemos.verification.alignment import Forecast, align_forecasts
 from gridemos.verification.scores import observed_for
-from gridemos.verification.summaries.reduction import BLOCK_CASES, block_sizes, in_blocks
+from gridemos.verification.summaries.reduction import (
+    BLOCK_CASES,
+    block_sizes,
+    in_blocks,
+    split_chunks,
+)
+from gridemos.verification.weights import Weights, weights_for
 
 Dimensions = Hashable | Iterable[Hashable]
 
 #: The most member values in one block of data that came in memory.
 _BLOCK_VALUES = 2**22
+#: Lazy blocks are cut where they are this many times as large.
+_LARGEST_BLOCK = 2
 
 
 @dataclass(frozen=True)
@@ -53,24 +62,13 @@ class Cases:
             return 1.0, 0.0
         return factor_and_offset(common, own)
 
-    def dimensions(self, keep: Dimensions) -> tuple[Hashable, ...]:
-        """The dimensions that ``keep`` names, by their own names or as run, lead or location."""
-        dims = self.observed.dims
-        kept: set[Hashable] = set()
-        names = keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
-        for name in names:
-            found: Iterable[Hashable] = [name] if name in dims else []
-            if not found and name in ("run", "lead", "location"):
-                axis = getattr(self.description.axes, str(name))
-                found = axis if isinstance(axis, tuple) else [axis] if axis else []
-            if not found:
-                raise InputError(
-                    Option("keep"),
-                    f" names {name!r}, but the cases have the dimensions {list(dims)}. "
-                    "Choose among those.",
-                )
-            kept.update(found)
-        return tuple(dim for dim in dims if dim in kept)
+    @cached_property
+    def members(self) -> dict[str, int]:
+        """The size of each ensemble, and 0 for a predictive distribution."""
+        return {name: member_count(each) for name, each in self.forecasts.items()}
+
+    def dimensions(self, names: Dimensions, option: str = "keep") -> tuple[Hashable, ...]:
+        return dimensions_named(names, self.observed.dims, self.description.axes, option)
 
     def labelled(self, scores: xr.Dataset) -> xr.Dataset:
         """``scores`` with the labels of the dimensions kept, as lazy as the input was."""
@@ -84,8 +82,28 @@ class Cases:
         return scores.compute(scheduler="threads") if self.in_memory else scores
 
 
+def dimensions_named(
+    given: Dimensions, dims: tuple[Hashable, ...], axes: Axes, option: str
+) -> tuple[Hashable, ...]:
+    """The ``dims`` that an option names, by their own names or as run, lead or location."""
+    chosen: set[Hashable] = set()
+    for name in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        found: Iterable[Hashable] = [name] if name in dims else []
+        if not found and name in ("run", "lead", "location"):
+            axis = getattr(axes, str(name))
+            found = axis if isinstance(axis, tuple) else [axis] if axis else []
+        if not found:
+            raise InputError(
+                Option(option),
+                f" names {name!r}, but the cases have the dimensions {list(dims)}. "
+                "Choose among those.",
+            )
+        chosen.update(found)
+    return tuple(dim for dim in dims if dim in chosen)
+
+
 def common_cases(
-    forecasts: Mapping[str, Forecast], observations: xr.DataArray, weights: xr.DataArray | None
+    forecasts: Mapping[str, Forecast], observations: xr.DataArray, weights: Weights | None
 ) -> Cases:
     """Align ``forecasts`` by label, and pair them with ``observations`` and ``weights``."""
     for name, forecast in forecasts.items():
@@ -119,65 +137,29 @@ def common_cases(
     case_weights = weights_for(weights, observed)
 
     chunks: dict = next(filter(None, map(case_chunks, (observed, *aligned.values()))), {})
+    chunks = {dim: chunks[dim] for dim in observed.dims if dim in chunks}
     in_memory = not chunks and case_weights.chunks is None
     members = max(member_count(forecast) or 1 for forecast in aligned.values())
     block = max(1, min(BLOCK_CASES, _BLOCK_VALUES // members))
+    too_large = False
     if not chunks and observed.size > block:
         chunks = block_sizes(observed.sizes, block)
-    if chunks := {dim: chunks[dim] for dim in observed.dims if dim in chunks}:
+    # Each case grows into dozens of values, which a block as large as a reader's could not hold.
+    elif too_large := math.prod(map(max, chunks.values())) > _LARGEST_BLOCK * block:
+        chunks = split_chunks(chunks, _LARGEST_BLOCK * block)
+    if chunks:
         for each in aligned.values():
             if isinstance(each, xr.DataArray):
                 # Now, because the check skips Dask arrays, which the members are about to become.
                 warn_of_implausible(each, "members")
         observed = in_blocks(observed, chunks)
         aligned = {
-            name: each if case_chunks(each) else in_blocks(each, chunks)
+            name: each if case_chunks(each) and not too_large else in_blocks(each, chunks)
             for name, each in aligned.items()
         }
     return Cases(aligned, observed, case_weights, description, in_memory)
 
 
-def member_count(forecast: Forecast) -> int | None:
-    """The size of an ensemble, or ``None`` for a predictive distribution."""
-    return forecast.sizes[member_dim(forecast)] if isinstance(forecast, xr.DataArray) else None
-
-
-def weights_for(weights: xr.DataArray | None, cases: xr.DataArray) -> xr.Variable:
-    """``weights`` in the order of the labels of ``cases``, with NaN as zero."""
-    if weights is None:
-        return xr.Variable((), 1.0)
-    if not isinstance(weights, xr.DataArray) or not set(weights.dims) <= set(cases.dims):
-        found = list(weights.dims) if isinstance(weights, xr.DataArray) else type(weights).__name__
-        raise InputError(
-            Option("weights"),
-            f" must be a DataArray on dimensions among {list(cases.dims)}, not {found}.",
-        )
-    for dim in weights.dims:
-        if dim in weights.indexes and dim in cases.indexes:
-            if weights.indexes[dim].equals(cases.indexes[dim]):
-                continue
-            absent = cases.indexes[dim].difference(weights.indexes[dim])
-            if len(absent) or not weights.indexes[dim].is_unique:
-                raise InputError(
-                    Option("weights"),
-                    f" must have each label of {dim!r} once. It lacks {len(absent)} of "
-                    f"them: {absent[:3].tolist()}. A weight of 0 leaves a case out.",
-                )
-            weights = weights.sel({dim: cases.indexes[dim]})
-        elif weights.sizes[dim] != cases.sizes[dim]:
-            raise InputError(
-                Option("weights"),
-                f" has {weights.sizes[dim]} values along {dim!r}, and the cases "
-                f"{cases.sizes[dim]}. Give both a coordinate, or the same length.",
-            )
-    return xr.apply_ufunc(_checked, weights.variable, dask="parallelized", output_dtypes=[float])
-
-
-def _checked(weights: np.ndarray) -> np.ndarray:
-    weights = np.asarray(weights, np.float64)
-    bad = (weights < 0) | np.isinf(weights)
-    if bad.any():
-        raise InputError(
-            Option("weights"), f" must be finite and not negative, but one is {weights[bad][0]}."
-        )
-    return np.where(np.isnan(weights), 0.0, weights)
+def member_count(forecast: Forecast) -> int:
+    """The size of an ensemble, or 0 for a predictive distribution."""
+    return forecast.sizes[member_dim(forecast)] if isinstance(forecast, xr.DataArray) else 0

@@ -3,19 +3,20 @@
 The accessor's methods document each of them for users.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gridemos.core.counter_random import uniform
-from gridemos.core.distributions.empirical import in_precision_of
-from gridemos.cube.cf.metadata import case_chunks
+from gridemos.cube.cf.metadata import case_chunks, cases_of
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
 from gridemos.cube.comparability import check_observations
 from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.pairing import pair
-from gridemos.errors import InputError
+from gridemos.errors import InputError, warn
 from gridemos.forecast.arguments import (
     Values,
     as_levels,
@@ -33,6 +34,15 @@ from gridemos.forecast.evaluation import (
 )
 from gridemos.forecast.predictive import families_of
 from gridemos.forecast.products import case_keys
+from gridemos.forecast.ties import exceeds
+from gridemos.verification.rounding import (
+    Resolution,
+    distorts_pit,
+    observed_range,
+    resolution_in,
+    rounding_caution,
+    rounding_step,
+)
 
 Observations = Values | xr.Dataset
 
@@ -136,7 +146,12 @@ def brier_score(forecast: Forecast, observations: Observations, threshold: Value
     thresholds = as_thresholds(threshold, cases)
     probability = evaluate(forecast, "exceedance", thresholds.variable)
     return labelled(
-        over_cases(_brier, probability, observed.variable, thresholds.variable),
+        over_cases(
+            partial(_brier, cases.attrs.get("units")),
+            probability,
+            observed.variable,
+            thresholds.variable,
+        ),
         cases,
         thresholds,
         observed,
@@ -146,8 +161,10 @@ def brier_score(forecast: Forecast, observations: Observations, threshold: Value
     )
 
 
-def _brier(probability: np.ndarray, observed: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    happened = observed > in_precision_of(threshold, observed)
+def _brier(
+    units: str | None, probability: np.ndarray, observed: np.ndarray, threshold: np.ndarray
+) -> np.ndarray:
+    happened = exceeds(units, observed, threshold)
     return np.where(np.isnan(observed), np.nan, (probability - happened) ** 2)
 
 
@@ -171,12 +188,22 @@ def _pinball(predicted: np.ndarray, observed: np.ndarray, level: np.ndarray) -> 
     return np.abs(((observed < predicted) - level) * (predicted - observed))
 
 
-def pit(prediction: xr.Dataset, observations: Observations) -> xr.DataArray:
-    """The predictive CDF at the observation."""
+def pit(
+    prediction: xr.Dataset,
+    observations: Observations,
+    *,
+    obs_resolution: Resolution | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """The predictive CDF at the observation, or at a random value that rounds to it."""
     families_of(prediction)
     cases, observed = _cases_and_observed(prediction, observations)
+    units = cases.attrs.get("units")
+    values = pit_values(prediction, observed, resolution_in(units, obs_resolution), seed)
+    if obs_resolution is None and values.chunks is None:
+        _warn_of_rounding(prediction, observed.variable, units)
     return labelled(
-        evaluate(prediction, "cdf", observed.variable),
+        values,
         cases,
         observed,
         name="pit",
@@ -185,17 +212,59 @@ def pit(prediction: xr.Dataset, observations: Observations) -> xr.DataArray:
     )
 
 
-def rank(ensemble: xr.DataArray, observations: Observations, *, seed: int = 0) -> xr.DataArray:
+def _warn_of_rounding(prediction: xr.Dataset, observed: xr.Variable, units: str | None) -> None:
+    if step := float(rounding_step(observed)):
+        errors = evaluate(prediction, "crps", observed)
+        if errors.notnull().any() and distorts_pit(np.asarray(step), errors.mean().values):
+            warn(rounding_caution(step, units))
+
+
+def pit_values(
+    prediction: xr.Dataset, observed: xr.DataArray, resolution: float | None, seed: int
+) -> xr.Variable:
+    """F(y), or F(low) + u (F(high) − F(low)) for a uniform u if y stands for a range."""
+    if resolution is None:
+        return evaluate(prediction, "cdf", observed.variable)
+    low, high = (evaluate(prediction, "cdf", end) for end in observed_range(observed, resolution))
+    return over_cases(_between, low, high, _draws(prediction, observed, "pit", seed))
+
+
+def _between(low: np.ndarray, high: np.ndarray, draw: np.ndarray) -> np.ndarray:
+    return low + draw * (high - low)
+
+
+def rank(
+    ensemble: xr.DataArray,
+    observations: Observations,
+    *,
+    obs_resolution: Resolution | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
     """The observation's place among the members present, from 1, with ties broken at random."""
     require_ensemble(ensemble, "The rank")
     cases, observed = _cases_and_observed(ensemble, observations)
-    scored = observed if observed.ndim > cases.ndim else cases
-    keys = case_keys(scored, case_chunks(observed) | case_chunks(ensemble), "rank", seed)
+    resolution = resolution_in(cases.attrs.get("units"), obs_resolution)
     return labelled(
-        evaluate(ensemble, "rank", observed.variable, over_cases(uniform, keys)),
+        rank_values(ensemble, observed, resolution, seed),
         cases,
         observed,
         name="rank",
         long_name="rank of observed {} among the members",
         units="1",
     )
+
+
+def rank_values(
+    ensemble: xr.DataArray, observed: xr.DataArray, resolution: float | None, seed: int
+) -> xr.Variable:
+    """The rank, where every member that would be reported as the observation ties with it."""
+    draws = _draws(ensemble, observed, "rank", seed)
+    return evaluate(ensemble, "rank", *observed_range(observed, resolution), draws)
+
+
+def _draws(forecast: Forecast, observed: xr.DataArray, purpose: str, seed: int) -> xr.Variable:
+    """A uniform number for each case, whatever the chunks."""
+    cases = cases_of(forecast)
+    scored = observed if observed.ndim > cases.ndim else cases
+    chunks = case_chunks(observed) | case_chunks(forecast)
+    return over_cases(uniform, case_keys(scored, chunks, purpose, seed))

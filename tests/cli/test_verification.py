@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
-from gridemos import compare, open_result, write
+from gridemos import compare, distribution, open_result, write
 
 
 def test_verify_prints_and_writes_the_scores(command, pair, stations):
@@ -64,3 +65,45 @@ def test_demo_needs_no_plots_and_replaces_only_its_own_files(command, monkeypatc
     report.write_text("mine")
     assert "report.html" in command("demo", status=1).err
     assert report.read_text() == Path("gridemos-demo/notes.txt").read_text() == "mine"
+
+
+def test_verify_groups_and_scores_members_jointly(command, pair, stations):
+    forecast, observed = stations
+    Path("regions.csv").write_text(
+        "station,region\n"
+        + "".join(f"{s},{'ab'[i % 2]}\n" for i, s in enumerate(forecast.station.values))
+    )
+    said = command(
+        f"verify {pair} --by region=regions.csv --joint run --obs-resolution 1kt -o v.nc"
+    )
+    expected = forecast.isel(station=[0, 2]).emos.verify(
+        observed, joint="run", obs_resolution="1 kt"
+    )
+    assert open_result("v.nc").energy_score[0] == pytest.approx(float(expected.energy_score))
+    assert "Variogram" in said.out
+    assert "DJF" in command(f"verify {pair} --by season").out
+    assert "--weights area needs a grid" in command(f"verify {pair} --weights area", status=1).err
+
+
+def test_verify_says_what_was_masked_and_lost(command, pair, stations):
+    forecast = stations[0]
+    write(forecast.where(forecast.realization > 1, 400.0), "broken.nc")
+    command(f"calibrate {pair} -o p.nc")
+    said = command("verify p.nc broken.nc --obs obs.nc").out
+    assert re.search(r"members +320 of 800 values masked", said)
+    assert re.search(r"p lost \d+ observed cases \(too few cases", said)
+
+
+def test_products_carry_the_status_and_take_a_distribution_of_ones_own(command, pair, stations):
+    command(f"calibrate {pair} -o p.nc")
+    command("products p.nc --exceedance 8 --members fc.nc --status -o made")
+    for name in ("exceedance", "members"):
+        made = xr.load_dataset(f"made/{name}.nc")
+        assert made.status.variable.broadcast_equals(xr.load_dataset("p.nc").status.variable)
+    command("verify made/members.nc --obs obs.nc")
+
+    write(distribution("normal", location=stations[1], scale=2.0), "own.nc")
+    assert "normal_location" in command("inspect own.nc").out
+    command("products own.nc --std -o std.nc")
+    assert xr.load_dataarray("std.nc").max() == 2
+    assert "no status" in command("products own.nc --status -o s.nc", status=1).err

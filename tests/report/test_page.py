@@ -44,7 +44,7 @@ def test_page_of_a_stored_study_is_self_contained_and_keeps_names_as_text(studie
     assert "script" not in page.tags
     assert f"Calibration study: {HOSTILE}" in page.text
     assert "gridemos calibrate <runs>" in page.text
-    assert len(page.links) == 6
+    assert len(page.links) == 13
     assert all(link.startswith("data:image/png") for link in page.links)
     assert page.tags.index("section") < page.tags.index("table")
     assert f"{float(studied.crps[0]):.3f}" in page.text
@@ -56,7 +56,7 @@ def test_without_matplotlib_the_tables_are_written(studied, tmp_path, monkeypatc
     write_report(studied, tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert "gridemos[plot]" in page.text
-    assert (page.tags.count("table"), page.links) == (6, [])
+    assert (page.tags.count("table"), page.links) == (8, [])
     with pytest.raises(InputError, match="overwrite=True"):
         write_report(studied, tmp_path / "report.html")
     with pytest.raises(InputError, match="html"):

@@ -111,3 +111,25 @@ def test_dates_of_a_fan_chart_do_not_collide(synthetic, ax, days):
     boxes = [label.get_window_extent().padded(4) for label in ax.get_xticklabels()]
     assert len(boxes) > 1
     assert not any(left.overlaps(right) for left, right in pairwise(boxes))
+
+
+def test_diagnostic_pictures_show_their_scores(synthetic, studied, ax):
+    first = studied.isel(percentile=0)
+    expected = {
+        plot.economic_value: first.economic_value,
+        plot.roc_curve: np.pad(first.hit_rate, ((0, 0), (0, 1))),
+        plot.score_by_group: studied.crps_by_season,
+    }
+    for draw, values in expected.items():
+        ax.clear()
+        assert draw(studied, ax=ax) is ax
+        np.testing.assert_allclose(curves(ax)[-len(values) :], values)
+    for scores, score in ((studied, "crps"), (first, "brier_score")):
+        ax.clear()
+        bars = [bar.get_width() for bar in plot.decomposition(scores, score, ax=ax).patches]
+        np.testing.assert_allclose(np.reshape(bars, (2, -1)).sum(axis=0), scores[score])
+    ax.clear()
+    by_site = verify(*synthetic, keep="location")
+    np.testing.assert_allclose(curves(plot.spread_and_error(by_site, ax=ax))[0], by_site.spread)
+    with pytest.raises(InputError, match="Select one first"):
+        plot.roc_curve(by_site, ax=ax)

@@ -8,6 +8,7 @@ from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import write
 from gridemos.predict.calibrate import calibrate
+from gridemos.predict.parameters import Outcome
 from gridemos.tuning import archive
 from gridemos.tuning.result import best_settings
 from gridemos.tuning.tune import tune
@@ -141,3 +142,30 @@ def test_a_candidate_that_fits_almost_nothing_is_left_out_aloud(synthetic):
 def test_bad_options_are_refused(synthetic, options, message):
     with pytest.raises(InputError, match=message):
         tune(*synthetic, **options)
+
+
+@pytest.mark.parametrize("status", [Outcome.IMPLAUSIBLE, Outcome.PREDICTOR_MISSING])
+def test_no_candidate_wins_by_failing_in_storms(synthetic, monkeypatch, status):
+    honest, calibrated = tune(*synthetic, windows=[15, 40]), archive.Archive.calibrated
+
+    def failing(self, candidate, runs):
+        """At a window of 20, a little sharper than is possible, but with nothing for storms."""
+        prediction, observed = calibrated(self, candidate, runs), self.observed.variable
+        if candidate.options["window"] != 20:
+            return prediction
+        storm = observed > 11
+        location = (0.9 * prediction.tn_location.variable + 0.1 * observed).where(~storm)
+        flags = prediction.status.variable.where(~storm, status).astype("i1")
+        return prediction.assign(tn_location=location, status=flags)
+
+    monkeypatch.setattr(archive.Archive, "calibrated", failing)
+    with pytest.warns(GridemosWarning, match="lost hard cases.*window=20"):
+        tuning = tune(*synthetic, windows=[15, 20, 40])
+    assert tuning.best == honest.best
+    assert tuning.losses_matter.values.tolist() == [[0, 1, 0]]
+    np.testing.assert_allclose(tuning.crps.sel(window=[15, 40]), honest.crps)
+
+
+def test_thresholds_by_station_are_refused(synthetic):
+    with pytest.raises(InputError, match="plain list"):
+        tune(*synthetic, thresholds=xr.DataArray([5.0, 6.0, 7.0], dims="station"))

@@ -105,6 +105,15 @@ def test_missing_cases_are_left_out_and_an_empty_cell_is_nan(drawn, kind):
     late = forecast.where(forecast.time >= forecast.time[10])
     scores = verify(late, gappy, keep="station", thresholds=5)
     expected = verify(forecast.isel(time=slice(10, 50)), observed, keep="location", thresholds=5)
+    assert scores.lost_cases.values.tolist() == [0, 10, 10, 10, 10]
+    counts = [
+        "lost_cases",
+        "lost_cases_by_reason",
+        "losses_matter",
+        "obs_rounding",
+        "masked_members",
+    ]
+    scores, expected = (each.drop_vars(counts, errors="ignore") for each in (scores, expected))
     xr.testing.assert_allclose(scores.drop_sel(station="s0"), expected.drop_sel(station="s0"))
     empty = scores.sel(station="s0")
     assert empty.cases == 0

@@ -11,7 +11,7 @@ from gridemos.cli.console import Console
 from gridemos.cli.inputs import MEMBERS, PRODUCTS, Inputs, at_runs
 from gridemos.cli.outputs import Outputs, require_folder
 from gridemos.cli.summary import Summary
-from gridemos.errors import InputError
+from gridemos.errors import InputError, Option
 from gridemos.forecast import products
 
 _ENSEMBLES = {"members", "sample"}
@@ -32,6 +32,8 @@ def run_products(given: flags.Given, console: Console) -> None:
     outputs = Outputs(given, tables=[output] if one_file else paths.values())
     inputs = Inputs(given, console)
     prediction = at_runs(inputs.result(given["prediction"], "prediction"), given.get("runs"))
+    if given.get("status") and "status" not in prediction:
+        raise InputError(f"{given['prediction']} has no status. Leave out ", Option("status"), ".")
     if "members" in wanted:
         wanted["members"] = inputs.placed(inputs.forecast(wanted["members"]), prediction).data
     outputs.protect(inputs.sources)
@@ -45,6 +47,8 @@ def run_products(given: flags.Given, console: Console) -> None:
         summary.add_result(prediction)
         files = {output: made} if one_file else {paths[name]: {name: made[name]} for name in made}
         results = {path: _together(parts) for path, parts in files.items()}
+        if given.get("status"):
+            results = {path: _with_status(each, prediction) for path, each in results.items()}
         outputs.write_and_sum_up(results, summary, console)
 
 
@@ -52,6 +56,14 @@ def _make(name: str, prediction: xr.Dataset, value: Any, seed: int) -> xr.DataAr
     arguments = () if value is True else (value,)
     options = {"seed": seed} if name in _ENSEMBLES else {}
     return getattr(products, name)(prediction, *arguments, **options)
+
+
+def _with_status(made: xr.Dataset, prediction: xr.Dataset) -> xr.Dataset:
+    """As a coordinate, so that a file of members still holds one variable to read."""
+    status = prediction["status"].reset_coords(drop=True)
+    if not set(status.dims) <= set(made.dims):
+        raise InputError("The members are laid out otherwise than the status. Leave it out.")
+    return made.assign_coords(status=status.reindex_like(made).variable)
 
 
 def _together(made: dict[str, xr.DataArray]) -> xr.Dataset:

@@ -16,9 +16,14 @@ from gridemos.cli.outputs import Outputs
 from gridemos.cli.summary import Summary
 from gridemos.cube.time.instants import format_duration
 from gridemos.errors import InputError, Option
-from gridemos.verification.alignment import Forecast
 from gridemos.verification.comparisons.compare import compare
-from gridemos.verification.comparisons.table import caption, score_table, threshold_labels
+from gridemos.verification.comparisons.table import (
+    JOINT_SCORES,
+    caption,
+    score_table,
+    threshold_labels,
+    what_was_left_out,
+)
 from gridemos.verification.verify import verify
 
 _RAW = "raw"
@@ -28,9 +33,11 @@ _COLUMNS = {
     "mae": "MAE",
     "rmse": "RMSE",
     "bias": "Bias",
+    "spread_skill_ratio": "Spread/RMSE",
     "coverage": "Coverage",
     "width": "Width",
     "reliability_index": "Reliability index",
+    **JOINT_SCORES,
     "cases": "Cases",
 }
 
@@ -44,7 +51,10 @@ def run_verify(given: flags.Given, console: Console) -> None:
             Option(next(iter(comparing))), " is for comparing. Give several forecasts."
         )
     observed = inputs.observations(given["obs"])
-    forecasts = {name: _open(paths, inputs, observed) for name, paths in named.items()}
+    opened = {name: _open(paths, inputs, observed) for name, paths in named.items()}
+    forecasts = {
+        name: each.data if isinstance(each, Cube) else each for name, each in opened.items()
+    }
     first = next(iter(forecasts.values()))
     observed = inputs.placed(observed, first, "observations")
     options = inputs.options(flags.SCORING, first)
@@ -60,6 +70,8 @@ def run_verify(given: flags.Given, console: Console) -> None:
         if rows > _MOST_ROWS and not outputs.paths:
             raise InputError(f"--keep leaves {rows:,} rows, too many to print. Add -o FILE.")
         summary = Summary()
+        for ensemble in (each for each in opened.values() if isinstance(each, Cube)):
+            summary.add_members(ensemble)
         summary.add_observations(observed, first)
         summary.add_stations(observed, first)
         if rows <= _MOST_ROWS:
@@ -103,16 +115,16 @@ def _by_name(words: list[str]) -> dict[str, list[str]]:
     return named
 
 
-def _open(paths: list[str], inputs: Inputs, observed: Cube) -> Forecast:
+def _open(paths: list[str], inputs: Inputs, observed: Cube) -> Cube | xr.Dataset:
     if stored_kind(paths[0]) in (None, MEMBERS):
-        return inputs.placed(inputs.forecast(paths), observed.data).data
+        return inputs.placed(inputs.forecast(paths), observed.data)
     if len(paths) > 1:
         raise InputError(f"A prediction is one file or store, and {', '.join(paths)} share a name.")
     return inputs.result(paths[0], "prediction")
 
 
 def _table_of_one(scores: xr.Dataset, name: str) -> pd.DataFrame:
-    columns = {title: scores[score] for score, title in _COLUMNS.items()}
+    columns = {title: scores[score] for score, title in _COLUMNS.items() if score in scores}
     for at, label in enumerate(threshold_labels(scores["threshold"])):
         columns[f"twCRPS {label}"] = scores["twcrps"].isel({scores["threshold"].dims[0]: at})
     if scores["crps"].ndim:
@@ -131,4 +143,6 @@ def _caption(scores: xr.Dataset) -> str:
         return caption(scores)
     units, nominal = scores["crps"].attrs.get("units"), scores["coverage"].attrs["nominal_coverage"]
     text = f"Coverage and width are those of the central {nominal:.2%} interval."
-    return f"Scores are in {units}. {text}" if units else text
+    return "\n".join(
+        [f"Scores are in {units}. {text}" if units else text, *what_was_left_out(scores)]
+    )

@@ -4,7 +4,7 @@ Members are sorted once. After that each question costs a binary search, so an e
 cases share, such as a regional climatology, costs little more than one that a single case has.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,8 @@ class Empirical:
     """
 
     def __init__(self, members: NDArray, mask: Mask) -> None:
-        self._stored = _present(members, mask)
+        self._given, self._stored = members, _present(members, mask)
+        self._areas: dict[bool, tuple[Floats, Floats]] = {}
         self._stored.sort(axis=-1)
         self._size = members.shape[-1]
         self._first = np.arange(0, members.size, self._size).reshape(members.shape[:-1])
@@ -106,13 +107,15 @@ class Empirical:
         def pairs(members: NDArray) -> NDArray:
             return members * (members - fair)
 
-        gaps, below = np.diff(values, axis=-1), np.arange(1.0, self._size)
-        above = self._size - below
-        if not self._complete:
-            gaps, above = np.fmax(gaps, 0), count[..., None] - below
-        up_to, on_from = np.zeros_like(values), np.zeros_like(values)
-        np.cumsum(gaps * pairs(below), axis=-1, out=up_to[..., 1:])
-        np.cumsum((gaps * pairs(above))[..., ::-1], axis=-1, out=on_from[..., :-1][..., ::-1])
+        if fair not in self._areas:
+            gaps, below = np.diff(values, axis=-1), np.arange(1.0, self._size)
+            above = self._size - below
+            if not self._complete:
+                gaps, above = np.fmax(gaps, 0), count[..., None] - below
+            up_to, on_from = self._areas[fair] = np.zeros_like(values), np.zeros_like(values)
+            np.cumsum(gaps * pairs(below), axis=-1, out=up_to[..., 1:])
+            np.cumsum((gaps * pairs(above))[..., ::-1], axis=-1, out=on_from[..., :-1][..., ::-1])
+        up_to, on_from = self._areas[fair]
 
         def area_below(x: Floats, k: Counts) -> Floats:
             part = np.where(pairs(k) > 0, pairs(k) * (x - self._pick(values, k - 1)), 0)
@@ -129,12 +132,48 @@ class Empirical:
         score = (climb + self._pick(on_from, following) + part) / pairs(count)
         return np.where(np.isnan(step) | (count <= fair), np.nan, score)
 
-    def rank(self, observed: NDArray, draw: Floats) -> Floats:
-        """One more than the number of members below; ``draw`` in (0, 1) places it among ties."""
-        observed = in_precision_of(observed, self._stored)
-        below = self._count_below(observed, np.less)
-        rank = 1 + below + np.floor(draw * (self._count_below(observed) - below + 1))
-        return np.where(np.isnan(observed) | (self._count == 0), np.nan, rank)
+    def rank(self, low: NDArray, high: NDArray, draw: Floats) -> Floats:
+        """One more than the number of members below an observation between ``low`` and ``high``.
+
+        The members in that range tie with it, and ``draw`` in (0, 1) places it among them.
+        """
+        below = self._count_below(low, np.less)
+        rank = 1 + below + np.floor(draw * (self._count_below(high) - below + 1))
+        return np.where(np.isnan(low) | (self._count == 0), np.nan, rank)
+
+    def sorted_members(self) -> Floats:
+        """Along the first axis. Where some are missing, as many quantiles of the others."""
+        if self._complete:
+            return np.moveaxis(self._values[0], -1, 0)
+        levels = np.arange(1, self._size + 1) / (self._size + 1)
+        return self.quantile(levels.reshape(-1, *[1] * (self._first.ndim - 1)))
+
+    def assess(
+        self, arguments: NDArray, observed: NDArray, *, formulas: Sequence[tuple[str, int]]
+    ) -> Floats:
+        """Several formulas from one sort, each for its number of rows of ``arguments``."""
+        plain = {
+            "crps": lambda: self.crps(observed),
+            "fair_crps": lambda: self.crps(observed, fair=True),
+            "present": lambda: self._count,
+            "masked": lambda: (
+                0 if self._complete else (~np.isnan(self._given)).sum(-1) - self._count
+            ),
+            "mean": self.mean,
+            "std": self.std,
+            "sorted_members": self.sorted_members,
+        }
+        answers = np.empty(np.broadcast_shapes(arguments.shape, observed.shape, self._first.shape))
+        first = 0
+        for name, size in formulas:
+            rows, first = slice(first, first + size), first + size
+            if name in plain:
+                answers[rows] = plain[name]()
+            else:
+                answers[rows] = getattr(self, name)(
+                    *[observed] * (name == "twcrps"), arguments[rows]
+                )
+        return answers
 
 
 def empirical(
@@ -142,7 +181,7 @@ def empirical(
     mask: Mask,
     members: NDArray,
     *arguments: NDArray,
-    **options: bool,
+    **options: Any,
 ) -> Floats:
     """A method of `Empirical` over arrays of any size, with little memory beyond the result."""
 

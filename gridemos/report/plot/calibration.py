@@ -1,4 +1,4 @@
-"""Pictures of calibration: histograms and the reliability diagram."""
+"""Pictures of calibration: histograms, and the parts of a score."""
 
 import numpy as np
 import xarray as xr
@@ -6,9 +6,12 @@ import xarray as xr
 from gridemos.errors import InputError
 from gridemos.report.plot import drawing
 from gridemos.report.plot.drawing import Axes
-from gridemos.verification.comparisons.table import threshold_labels
 
 _SOURCE = "verify or compare"
+_PARTS = {
+    "crps": ("crps_reliability", "crps_uncertainty"),
+    "brier_score": ("brier_miscalibration", "brier_uncertainty"),
+}
 
 
 def pit_histogram(scores: xr.Dataset, *, ax: "Axes | None" = None) -> Axes:
@@ -62,54 +65,43 @@ def _bars(
     return ax
 
 
-def reliability_diagram(
-    scores: xr.Dataset,
-    *,
-    threshold: float | None = None,
-    min_cases: int = 10,
-    ax: "Axes | None" = None,
-) -> Axes:
-    """Draw how often a threshold was exceeded against the probability that was forecast.
+def decomposition(scores: xr.Dataset, score: str = "crps", *, ax: "Axes | None" = None) -> Axes:
+    """Draw each forecast's score as the part that calibration could remove, and the rest.
+
+    The dashed line is the uncertainty: the score of knowing only the observations' distribution.
 
     Parameters
     ----------
     scores
-        The result of ``verify`` or ``compare``.
-    threshold
-        One of its thresholds, to three figures. By default the lowest.
-    min_cases
-        Probability bins with fewer cases are not drawn.
+        The result of ``verify`` or ``compare``; for the Brier score, at one threshold.
+    score
+        ``"crps"`` or ``"brier_score"``.
 
     Examples
     --------
     >>> import gridemos
     >>> fc, obs = gridemos.datasets.synthetic_stations()
-    >>> ax = gridemos.plot.reliability_diagram(fc.emos.verify(obs, thresholds=[8]))
+    >>> table = gridemos.compare({"raw": fc, "TN": fc.emos.calibrate(obs)}, obs)
+    >>> ax = gridemos.plot.decomposition(table)
     """
-    drawing.variable(scores, "observed_frequency", source=_SOURCE)
-    names = ["observed_frequency", "forecast_probability", "probability_share", "cases"]
-    scores = scores[names].compute()
-    levels = np.atleast_1d(scores["threshold"].values)
-    at = 0 if threshold is None else int(np.abs(levels - threshold).argmin())
-    if threshold is not None and not np.isclose(levels[at], threshold, rtol=5e-3):
-        raise InputError(f"threshold is {threshold}, but the scores are for {levels.tolist()}.")
-    scores = scores.isel(dict.fromkeys(scores["threshold"].dims, at))
-    drawing.only(scores["observed_frequency"], "forecast", "probability_bin")
-
-    ax = drawing.axes_or_new(ax)
-    ax.plot([0, 1], [0, 1], color="0.8", linewidth=0.9)
-    lines = []
-    for name, own, look in drawing.each_forecast(scores):
-        enough = (own["probability_share"] * own["cases"]).values.round() >= min_cases
-        points = (
-            own["forecast_probability"].values[enough],
-            own["observed_frequency"].values[enough],
-        )
-        look.setdefault("marker", ".")
-        lines.append((ax.plot(*points, **look)[0], name))
-    level = threshold_labels(xr.DataArray(levels))[at]
-    event = f"{level} {scores['threshold'].attrs.get('units', '')}".strip()
-    ax.set(xlabel=drawing.literal(f"Forecast probability of exceeding {event}"))
-    ax.set(ylabel="Observed frequency", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
-    drawing.legend(ax, lines, loc="upper left")
+    if score not in _PARTS:
+        raise InputError(f"score is {score!r}. Choose one of {list(_PARTS)}.")
+    total, removable, uncertainty = (
+        drawing.only(drawing.variable(scores, name, source=_SOURCE), "forecast")
+        for name in (score, *_PARTS[score])
+    )
+    ax, rows = drawing.axes_or_new(ax), np.arange(total.size)
+    rest = (total - removable).values
+    entries = [
+        (ax.barh(rows, rest, 0.7, color=drawing.COLOURS[0]), "If calibrated"),
+        (ax.barh(rows, removable.values, 0.7, rest, color=drawing.COLOURS[1]), "Miscalibration"),
+        (ax.axvline(uncertainty.values.flat[0], **drawing.GUIDE), "Uncertainty"),
+    ]
+    names = total["forecast"].values.ravel() if "forecast" in total.coords else [""]
+    ax.set_yticks(rows, list(map(drawing.literal, names)))
+    ax.yaxis.set_inverted(True)
+    ax.set_xlabel(drawing.axis_label(drawing.score_name(score), total))
+    drawing.legend(
+        ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1
+    )
     return ax

@@ -1,4 +1,4 @@
-"""Scores against window, threshold and lead."""
+"""Scores against window, threshold, lead and group."""
 
 import numpy as np
 import xarray as xr
@@ -107,6 +107,62 @@ def skill_by_threshold(comparison: xr.Dataset, *, ax: "Axes | None" = None) -> A
     ax.set_xlabel(drawing.axis_label("Threshold", levels))
     ax.set_ylabel(drawing.literal(f"twCRPSS against {reference}"))
     drawing.legend(ax, lines)
+    return ax
+
+
+def spread_and_error(scores: xr.Dataset, *, ax: "Axes | None" = None) -> Axes:
+    """Draw each forecast's spread against its RMSE. Below the diagonal it is overconfident.
+
+    There is a point for each lead, location or group of cases that was kept.
+
+    Examples
+    --------
+    >>> import gridemos
+    >>> fc, obs = gridemos.datasets.synthetic_stations()
+    >>> ax = gridemos.plot.spread_and_error(fc.emos.verify(obs, keep="location"))
+    """
+    drawing.variable(scores, "spread", source="verify or compare")
+    ax, lines = drawing.axes_or_new(ax), []
+    for name, own, look in drawing.each_forecast(scores[["spread", "rmse"]].compute()):
+        points = own["rmse"].values.ravel(), own["spread"].values.ravel()
+        lines.append((ax.plot(*points, **{"marker": "x"} | look | {"linestyle": ""})[0], name))
+    top = max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.axline((0, 0), slope=1, **drawing.GUIDE)
+    ax.set(xlim=(0, top), xlabel=drawing.axis_label("RMSE", scores["rmse"]))
+    ax.set(ylim=(0, top), ylabel=drawing.axis_label("Spread", scores["spread"]))
+    drawing.legend(ax, lines, loc="upper left")
+    return ax
+
+
+def score_by_group(scores: xr.Dataset, score: str = "crps", *, ax: "Axes | None" = None) -> Axes:
+    """Draw a score along its one dimension, such as the seasons of ``by`` or the quantile levels.
+
+    Examples
+    --------
+    >>> import gridemos
+    >>> fc, obs = gridemos.datasets.synthetic_stations()
+    >>> scores = fc.emos.verify(obs, by="month")
+    >>> ax = gridemos.plot.score_by_group(scores, "bias")
+    >>> ax = gridemos.plot.score_by_group(scores.sel(month=2), "quantile_score")
+    """
+    source = "verify or compare with by='season' or the like"
+    values = drawing.variable(scores, f"{score}_by_season", score, source=source)
+    dims = sorted((d for d in values.dims if d != "forecast"), key=lambda d: -values.sizes[d])
+    if not dims:
+        raise InputError(f"{score} has no groups. Give the result of {source}.")
+    values, labels = drawing.only(values, "forecast", dims[0]), values[dims[0]].values
+    ax, numeric = drawing.axes_or_new(ax), labels.dtype.kind in "fiu"
+    at = labels if numeric else np.arange(labels.size)
+    lines = [
+        (ax.plot(at, own, **look)[0], name) for name, own, look in drawing.each_forecast(values)
+    ]
+    if numeric:
+        ax.locator_params(axis="x", integer=labels.dtype.kind != "f")
+    else:
+        ax.set_xticks(at, list(map(drawing.literal, labels)))
+    ax.set_xlabel(drawing.literal(dims[0]).replace("_", " ").capitalize())
+    ax.set_ylabel(drawing.axis_label(drawing.score_name(score), values))
+    drawing.legend(ax, lines, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 

@@ -17,7 +17,8 @@ Axes: TypeAlias = "_Axes"
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9, "linestyle": "--"}
 _ABBREVIATIONS = {
-    name.lower(): name for name in ("CRPS", "CRPSS", "twCRPS", "twCRPSS", "MAE", "RMSE", "KS")
+    name.lower(): name
+    for name in ("CRPS", "CRPSS", "twCRPS", "twCRPSS", "MAE", "RMSE", "KS", "ROC", "Brier")
 }
 _MARKERS = "osD^vP"
 _ENSEMBLE_STYLES = (("black", "--"), ("0.55", ":"), ("0.3", "-."))

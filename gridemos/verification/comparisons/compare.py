@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gridemos.cube.axes import find_axes
 from gridemos.errors import InputError, Option
-from gridemos.verification.alignment import Forecast
-from gridemos.verification.cases import Cases, Dimensions, common_cases, member_count
+from gridemos.forecast.evaluation import Forecast
+from gridemos.verification.cases import Cases, Dimensions, common_cases
+from gridemos.verification.cautions import warned, with_checks
 from gridemos.verification.comparisons.table import Comparison
+from gridemos.verification.grouping import groups_for
+from gridemos.verification.rounding import Resolution, resolution_in
 from gridemos.verification.score_options import (
     bins_for,
     checked_share,
     coverage_for,
+    joint_dimensions,
     thresholds_for,
+    without_local_thresholds,
 )
 from gridemos.verification.summaries.attributes import described
-from gridemos.verification.summaries.mean_scores import Request, mean_scores
-from gridemos.verification.summaries.totals import TESTED
+from gridemos.verification.summaries.case_values import CaseValues, Request, case_values
+from gridemos.verification.summaries.mean_scores import Test, mean_scores
+from gridemos.verification.summaries.reduction import Groups
+from gridemos.verification.summaries.totals import COMPARED
+from gridemos.verification.weights import Weights
 
 SKILL_PERCENTILES = (10.0, 30.0, 50.0, 70.0, 80.0, 90.0, 95.0, 99.0)
 _SKILL_SCORES = {"crps": "crpss", "twcrps": "twcrpss", "twcrps_curve": "twcrpss_curve"}
@@ -35,12 +44,18 @@ def compare(
     skill_thresholds: ArrayLike | None = None,
     confidence: float | None = 0.95,
     keep: Dimensions = (),
-    weights: xr.DataArray | None = None,
+    by: str | xr.DataArray | None = None,
+    weights: Weights | None = None,
     coverage: float | None = None,
     bins: int | None = None,
+    obs_resolution: Resolution | None = None,
+    joint: Dimensions = (),
     seed: int = 0,
 ) -> xr.Dataset:
     """Score forecasts on their common cases, and say which differences are real.
+
+    It warns if the cases that a forecast lost could change the ranking: at once, or on Dask when
+    the result is computed.
 
     Parameters
     ----------
@@ -51,7 +66,7 @@ def compare(
         By valid time, or shaped like the first forecast.
     reference
         The forecast that skill scores and differences refer to. By default the first.
-    thresholds, keep, weights, coverage, bins, seed
+    thresholds, keep, by, weights, coverage, bins, obs_resolution, joint, seed
         As in ``verify``.
     skill_thresholds
         The thresholds of ``twcrpss_curve``. By default eight percentiles of the observations,
@@ -86,55 +101,57 @@ def compare(
             Option("reference"), f" is {reference!r}. Choose one of {list(forecasts)}."
         )
     cases = common_cases(forecasts, observations, weights)
-    scores = compare_cases(
-        cases,
-        reference=reference,
-        thresholds=thresholds,
-        skill_thresholds=skill_thresholds,
-        confidence=confidence,
-        keep=keep,
-        coverage=coverage,
-        bins=bins,
-        seed=seed,
-    )
-    return Comparison.of(cases.labelled(with_skill(scores, reference)))
-
-
-def compare_cases(
-    cases: Cases,
-    *,
-    reference: str,
-    thresholds: ArrayLike | None = None,
-    skill_thresholds: ArrayLike | None = None,
-    confidence: float | None = 0.95,
-    keep: Dimensions = (),
-    coverage: float | None = None,
-    bins: int | None = None,
-    seed: int = 0,
-) -> xr.Dataset:
-    """The scores of ``cases`` and their differences from ``reference``, not yet labelled."""
     kept = cases.dimensions(keep)
-    day = None if confidence is None else _issue_day(cases)
     request = Request(
         coverage=coverage_for(cases, coverage),
         bins=bins_for(cases, bins),
         thresholds=thresholds_for(cases, thresholds),
         curve=thresholds_for(cases, skill_thresholds, SKILL_PERCENTILES, "skill_"),
+        resolution=resolution_in(cases.units, obs_resolution),
+        joint=joint_dimensions(cases, joint, kept),
         seed=seed,
-        day=None if day is None or day.dims[0] in kept else day,
-        reference=reference,
-        confidence=0.95 if confidence is None else checked_share(confidence, "confidence"),
     )
-    scores = mean_scores(cases, kept, request)
-    for score in (name for name in TESTED if name in scores):
-        difference = scores[score].variable - _row(scores, score, reference)
+    level = None if confidence is None else checked_share(confidence, "confidence")
+    groups, values = groups_for(by, cases), case_values(cases, request)
+    scores = with_checks(compare_cases(values, reference, level, kept, groups), values)
+    scores = without_local_thresholds(with_skill(scores, reference))
+    scores.coords["unmatched_runs"] = _unmatched_runs(forecasts, cases)
+    return Comparison.of(warned(cases.labelled(scores)))
+
+
+def compare_cases(
+    values: CaseValues,
+    reference: str,
+    confidence: float | None = 0.95,
+    kept: tuple[Hashable, ...] = (),
+    groups: Groups | None = None,
+) -> xr.Dataset:
+    """The mean scores and their differences from ``reference``, not yet labelled."""
+    cases, test = values.cases, None
+    day = _issue_day(cases)
+    if confidence is not None and day is not None and day.dims[0] not in kept:
+        test = Test(day, reference, confidence)
+    scores = mean_scores(values, kept, groups, test)
+    differences = {}
+    for score in (name for name in COMPARED if name in values.own[reference]):
+        difference = scores.variables[score] - _row(scores, score, reference)
         name = f"{score}_difference"
-        scores[name] = described(name, difference, cases.units, reference=reference)
-        for part in ("lower", "upper", "p_value") if request.day is not None else ():
-            scores[f"{name}_{part}"].attrs.update(reference=reference, confidence=confidence)
-    sizes = [member_count(forecast) or 0 for forecast in cases.forecasts.values()]
+        differences[name] = described(name, difference, cases.units, reference=reference)
+        for part in ("lower", "upper", "p_value") if test else ():
+            scores.variables[f"{name}_{part}"].attrs.update(
+                reference=reference, confidence=confidence
+            )
     attrs = {"long_name": "number of members, or 0 for a predictive distribution", "units": "1"}
-    return scores.assign_coords(members=("forecast", np.array(sizes, np.int32), attrs))
+    members = np.array(list(cases.members.values()), np.int32)
+    return scores.assign(differences).assign_coords(members=("forecast", members, attrs))
+
+
+def _unmatched_runs(forecasts: Mapping[str, Forecast], cases: Cases) -> xr.Variable:
+    """How many runs of each forecast were not scored, because another does not have them."""
+    common = len(cases.description.axes.issue_time)
+    runs = [len(find_axes(each).issue_time) - common for each in forecasts.values()]
+    attrs = {"long_name": "number of runs that another forecast lacks", "units": "1"}
+    return xr.Variable("forecast", np.array(runs, np.int32), attrs)
 
 
 def with_skill(scores: xr.Dataset, reference: str) -> xr.Dataset:

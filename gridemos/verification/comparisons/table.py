@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gridemos.verification.cautions import losses, masked_members
+from gridemos.verification.score_options import range_coverage
 from gridemos.verification.summaries.significance import MIN_DAYS
 
+JOINT_SCORES = {"energy_score": "Energy", "variogram_score": "Variogram"}
 _MOST_ROWS = 80
 _NEEDED = ("crps", "mae", "rmse", "coverage", "width", "crpss", "crps_difference", "cases")
 
@@ -66,11 +69,20 @@ def score_table(scores: xr.Dataset, *, differences: bool = True) -> pd.DataFrame
         "Width": column(scores["width"], max(places - 1, 0)),
         "CRPSS %": column(100 * scores["crpss"], 1, "+"),
     }
+    # The plain CRPS favours the larger of two ensembles. A study's are only its references.
+    sizes = {size for _, size in _by_forecast(scores, "members") if size}
+    if "fair_crps" in scores and len(sizes) > 1 and "recommended" not in scores.attrs:
+        columns["Fair CRPS"] = column(scores["fair_crps"], places)
+    for score, title in JOINT_SCORES.items():
+        if score in scores:
+            columns[title] = column(scores[score], decimals(scores[score].values))
     if differences and "crps_difference_lower" in scores:
         ends = [column(scores[f"crps_difference_{end}"], places, "+") for end in ("lower", "upper")]
         columns["CRPS difference"] = [f"{low} to {high}" for low, high in zip(*ends, strict=True)]
     if scores["cases"].ndim:
         columns["Cases"] = column(scores["cases"], 0)
+    if "lost_cases" in scores and scores["lost_cases"].any():
+        columns["Lost"] = column(scores["lost_cases"], 0)
     table = pd.DataFrame(columns, index=crps.to_series().index)
     if "CRPS difference" in table:
         unknown = crps.to_series().index.get_level_values("forecast") == _reference(scores)
@@ -81,6 +93,8 @@ def score_table(scores: xr.Dataset, *, differences: bool = True) -> pd.DataFrame
 def threshold_labels(thresholds: xr.DataArray) -> list[str]:
     """Thresholds as text, with as many figures as tell them apart, and at least four."""
     values = thresholds.values.ravel()
+    if "differs" in thresholds.attrs.get("comment", ""):
+        return ["local"]
     for figures in range(4, 18):
         labels = [
             np.format_float_positional(v, figures, fractional=False, trim="-") for v in values
@@ -96,6 +110,11 @@ def caption(scores: xr.Dataset, *, differences: bool = True) -> str:
     parts = [f"{int(scores['cases'].sum()):,} common cases" + (f", in {units}." if units else ".")]
     if nominal := scores["coverage"].attrs.get("nominal_coverage"):
         parts.append(f"Cover and width are those of the central {nominal:.2%} interval.")
+        parts += [
+            f"{name} has only {size} members, whose range is a {range_coverage(size):.2%} interval."
+            for name, size in _by_forecast(scores, "members")
+            if size and range_coverage(size) < nominal - 1e-9
+        ]
     if reference := scores["crpss"].attrs.get("reference"):
         parts.append(f"CRPSS is against {reference}.")
     lower = scores.get("crps_difference_lower")
@@ -106,7 +125,23 @@ def caption(scores: xr.Dataset, *, differences: bool = True) -> str:
             if lower.notnull().any()
             else f"Intervals for the differences need at least {MIN_DAYS} days."
         )
-    return "\n".join(parts)
+    return "\n".join([*parts, *what_was_left_out(scores)])
+
+
+def what_was_left_out(scores: xr.Dataset) -> list[str]:
+    """A sentence for each forecast that lost cases or members, or has runs that others lack."""
+    lines = [loss.sentence for loss in losses(scores)]
+    for name, runs in _by_forecast(scores, "unmatched_runs"):
+        if runs:
+            lines.append(f"{name} has runs that another forecast lacks, left unscored: {runs:,}.")
+    return [*lines, *masked_members(scores)]
+
+
+def _by_forecast(scores: xr.Dataset, coordinate: str) -> list[tuple[str, int]]:
+    if coordinate not in scores.coords:
+        return []
+    names, values = (scores[key].values.ravel().tolist() for key in ("forecast", coordinate))
+    return list(zip(names, values, strict=True))
 
 
 def _reference(scores: xr.Dataset) -> str | None:

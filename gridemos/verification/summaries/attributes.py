@@ -4,9 +4,26 @@ from typing import Any
 
 import xarray as xr
 
+_COMPARED = {
+    "crps": "CRPS",
+    "twcrps": "twCRPS",
+    "energy_score": "energy score",
+    "variogram_score": "variogram score",
+}
 #: Scores in the units of the forecast.
 WITH_UNITS = {
     "crps": "mean continuous ranked probability score (CRPS)",
+    "fair_crps": "mean CRPS that the ensemble would have with unlimited members",
+    "crps_reliability": "part of the CRPS that is due to miscalibration",
+    "crps_resolution": "gain in CRPS from telling cases apart",
+    "crps_uncertainty": "CRPS of the distribution of the observations",
+    "quantile_score": "mean quantile score (pinball loss)",
+    "spread": "root mean forecast variance, corrected for ensemble size",
+    "energy_score": "mean energy score",
+    "variogram_score": "mean variogram score of order 0.5",
+    "obs_rounding": "step of plainly rounded observations if it distorts the PIT, or else 0",
+    "bias_lower": "lower confidence limit of the bias",
+    "bias_upper": "upper confidence limit of the bias",
     "twcrps": "mean CRPS above the threshold (twCRPS)",
     "twcrps_curve": "mean CRPS above each of a range of thresholds",
     "mae": "mean absolute error of the median",
@@ -15,7 +32,7 @@ WITH_UNITS = {
     "width": "mean width of the central interval",
     **{
         f"{score}_difference{suffix}": f"{part}mean {label} minus that of the reference"
-        for score, label in (("crps", "CRPS"), ("twcrps", "twCRPS"))
+        for score, label in _COMPARED.items()
         for suffix, part in (
             ("", ""),
             ("_lower", "lower confidence limit of the "),
@@ -26,6 +43,20 @@ WITH_UNITS = {
 _PURE_NUMBERS = {
     "cases": "number of cases scored",
     "fitted_cases": "number of observed cases that the candidate could forecast",
+    "lost_cases": "number of observed cases that the forecast has no value for",
+    "lost_cases_by_reason": "number of observed cases that the forecast has no value for",
+    "losses_matter": "1 if the lost cases could change the ranking or flatter the scores",
+    "masked_members": "number of member values left out as impossible, at observed cases",
+    "spread_skill_ratio": "spread over root mean square error",
+    "coverage_lower": "lower confidence limit of the coverage",
+    "coverage_upper": "upper confidence limit of the coverage",
+    "brier_miscalibration": "part of the Brier score that isotonic recalibration removes",
+    "brier_discrimination": "gain in Brier score of the recalibrated forecast on the base rate",
+    "brier_uncertainty": "Brier score of the base rate",
+    "roc_area": "area under the relative operating characteristic (ROC) curve",
+    "hit_rate": "share of the events that were forecast",
+    "false_alarm_rate": "share of the non-events at which an event was forecast",
+    "economic_value": "relative economic value",
     "days": "number of issue days with cases",
     "coverage": "share of observations within the central interval",
     "pit_histogram": "share of cases by probability integral transform (PIT)",
@@ -43,9 +74,17 @@ _PURE_NUMBERS = {
     "crpss": "CRPS skill score",
     "twcrpss": "twCRPS skill score",
     "twcrpss_curve": "twCRPS skill score over a range of thresholds",
-    "crps_difference_p_value": "Diebold-Mariano p-value of the CRPS difference",
-    "twcrps_difference_p_value": "Diebold-Mariano p-value of the twCRPS difference",
+    **{
+        f"{score}_difference_p_value": f"Diebold-Mariano p-value of the {label} difference"
+        for score, label in _COMPARED.items()
+    },
 }
+#: The variables and coordinates of a verification, whose names no group of cases may take.
+NAMES_IN_USE = {
+    *WITH_UNITS, *_PURE_NUMBERS, "forecast", "members", "threshold", "percentile", "pit_bin",
+    "rank", "probability_bin", "quantile", "decision_probability", "cost_loss_ratio", "regime",
+    "reason", "skill_threshold", "skill_percentile", "unmatched_runs",
+}  # fmt: skip
 
 
 def described(name: str, variable: xr.Variable, units: str | None, **attrs: Any) -> xr.Variable:

@@ -17,9 +17,10 @@ def sum_by_bin(index: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
     return np.bincount(index.ravel(), weights.ravel(), cells * bins).reshape(cells, bins)
 
 
-def bin_of(probability: np.ndarray, bins: int) -> np.ndarray:
-    """The equal bin of [0, 1] that holds each value. NaN goes to the first."""
-    return np.minimum((np.fmax(probability, 0.0) * bins).astype(np.intp), bins - 1)
+def pit_histogram(pit: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
+    """Weights by PIT, on ``bins`` equal parts of [0, 1]. NaN must have no weight."""
+    index = np.minimum((np.fmax(pit, 0.0) * bins).astype(np.intp), bins - 1)
+    return sum_by_bin(index, weights, bins)
 
 
 def rank_histogram(

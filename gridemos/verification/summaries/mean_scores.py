@@ -1,4 +1,4 @@
-"""Score forecasts on their common cases in one pass over the data."""
+"""Average the values of the common cases in one pass, and label the result."""
 
 import math
 from collections.abc import Hashable
@@ -8,65 +8,87 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridemos.core.distributions.empirical import in_precision_of
-from gridemos.cube.cf.metadata import FORMAT_VERSION, can_be_negative, flag_attrs
-from gridemos.cube.description import description_of
-from gridemos.forecast.evaluation import evaluate, evaluate_together
-from gridemos.verification.cases import Cases, member_count
-from gridemos.verification.score_options import Thresholds
-from gridemos.verification.scores import observed_for, rank
+from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
+from gridemos.verification.losses import REASONS
+from gridemos.verification.summaries import events
 from gridemos.verification.summaries.attributes import described
-from gridemos.verification.summaries.reduction import reduce_cases
-from gridemos.verification.summaries.totals import PROBABILITY_BINS, TESTED, Summary
+from gridemos.verification.summaries.case_values import CaseValues, Fields
+from gridemos.verification.summaries.crps_decomposition import LEVELS
+from gridemos.verification.summaries.reduction import Groups, reduce_cases
+from gridemos.verification.summaries.totals import COMPARED, WITH_INTERVAL, Summary
 
-Fields = dict[Any, xr.Variable]
-
-# P(X < 0) is the CDF at this value, which float32 can still tell from a calm of exactly 0.
-_JUST_BELOW_ZERO = -1e-30
-_NO_ARGUMENT = xr.Variable((), 0.0)
+_COUNTS = ("lost_cases", "lost_cases_by_reason", "masked_members")
+#: For each field, the scores that it gives, with their dimensions besides those of thresholds.
+_SCORES: dict[str, dict[str, tuple[str, ...]]] = {
+    "crps": {"crps": ()},
+    "status": {"lost_cases": (), "lost_cases_by_reason": ("reason",)},
+    "twcrps": {"twcrps": ()},
+    "twcrps_curve": {"twcrps_curve": ()},
+    "mean": dict.fromkeys(("rmse", "bias", "coverage", "width"), ()),
+    "quantiles": {
+        **dict.fromkeys(("mae", "spread", "spread_skill_ratio"), ()),
+        **dict.fromkeys(("crps_reliability", "crps_resolution", "crps_uncertainty"), ()),
+        "quantile_score": ("quantile",),
+        "pit_histogram": ("pit_bin",),
+        **dict.fromkeys(("reliability_index", "ks_statistic", "ks_p_value"), ()),
+    },
+    "probability": {
+        "brier_score": (),
+        **dict.fromkeys(("brier_miscalibration", "brier_discrimination", "brier_uncertainty"), ()),
+        "forecast_probability": ("probability_bin",),
+        "observed_frequency": ("probability_bin",),
+        "probability_share": ("probability_bin",),
+        "roc_area": (),
+        "hit_rate": ("decision_probability",),
+        "false_alarm_rate": ("decision_probability",),
+        "economic_value": ("cost_loss_ratio",),
+    },
+    "negative_probability": {"negative_probability": (), "max_negative_probability": ()},
+    "regime": {"regime_share": ("regime",)},
+    "energy_score": {"energy_score": ()},
+    "variogram_score": {"variogram_score": ()},
+}
 
 
 @dataclass(frozen=True)
-class Request:
-    """What to score besides the CRPS. ``bins=0`` asks for nothing else."""
+class Test:
+    """How differences from a reference are tested."""
 
-    coverage: float = math.nan
-    bins: int = 0
-    thresholds: Thresholds | None = None
-    curve: Thresholds | None = None
-    seed: int = 0
-    #: With each case's issue day, differences from the reference are tested.
-    day: xr.Variable | None = None
-    reference: str = ""
-    confidence: float = 0.95
+    #: The number of each run's issue day.
+    day: xr.Variable
+    reference: str
+    confidence: float
 
 
-def mean_scores(cases: Cases, kept: tuple[Hashable, ...], request: Request) -> xr.Dataset:
-    """Every score asked for, along ``forecast`` and the ``kept`` dimensions."""
-    fields: Fields = {"weights": cases.weights}
+def mean_scores(
+    values: CaseValues,
+    kept: tuple[Hashable, ...],
+    groups: Groups | None = None,
+    test: Test | None = None,
+) -> xr.Dataset:
+    """Every score that ``values`` give, along ``forecast``, the ``kept`` dimensions and groups."""
+    cases, coords = values.cases, _coordinates(values.request.bins)
+    fields: Fields = dict(values.shared)
     outputs: dict[Any, dict] = {"cases": {}}
-    if request.thresholds:
-        observed = cases.observed.variable
-        levels = request.thresholds.values.to_base_variable()
-        fields["event"] = levels.copy(data=in_precision_of(levels.data, observed.data)) < observed
-    if request.day is not None:
-        fields["day"], outputs["days"] = request.day, {}
-    for name in cases.forecasts:
-        own = _fields(cases, name, request)
-        fields |= {(name, key): values for key, values in own.items()}
-        outputs |= {(name, key): sizes for key, sizes in _outputs(own, request).items()}
+    if test:
+        fields["day"], outputs["days"] = test.day, {}
+    for name, own in values.own.items():
+        fields |= {(name, key): each for key, each in own.items()}
+        for score, sizes in _outputs(values, name, coords, test).items():
+            outputs[name, score] = sizes
 
     sizes = cases.observed.sizes
     reduced = [dim for dim in sizes if dim not in kept]
     summary = Summary(
-        forecasts=tuple(cases.forecasts),
-        cells=math.prod(sizes[dim] for dim in kept),
-        cases=math.prod(sizes[dim] for dim in reduced),
-        bins=request.bins,
-        members={name: member_count(each) or 0 for name, each in cases.forecasts.items()},
+        members=cases.members,
         factors={name: cases.in_units_of(name)[0] for name in cases.forecasts},
-        reference=request.reference,
-        confidence=request.confidence,
+        cells=math.prod(sizes[dim] for dim in kept) * (groups.labels.size if groups else 1),
+        cases=groups.most_cases({dim: sizes[dim] for dim in reduced})
+        if groups
+        else math.prod(sizes[dim] for dim in reduced),
+        bins=values.request.bins,
+        reference=test.reference if test else "",
+        confidence=test.confidence if test else 0.95,
     )
     found = reduce_cases(
         fields,
@@ -75,127 +97,89 @@ def mean_scores(cases: Cases, kept: tuple[Hashable, ...], request: Request) -> x
         summarise=summary.summarise,
         conclude=summary.conclude,
         outputs=outputs,
-        counts=("cases", "days"),
+        counts=("cases", "days", *((name, key) for name in cases.forecasts for key in _COUNTS)),
+        groups=groups,
     )
-    result = _along_forecast(found, cases, request)
-    result.attrs["averaged_over"] = " ".join(map(str, reduced))
-    return result
-
-
-def _fields(cases: Cases, name: str, request: Request) -> Fields:
-    """One forecast's values for each case, in its own units."""
-    forecast, (factor, offset) = cases.forecasts[name], cases.in_units_of(name)
-    paired = (
-        cases.observed
-        if (factor, offset) == (1, 0)
-        else observed_for(description_of(forecast), cases.observed)
+    variables = _along_forecast(found, list(cases.forecasts), cases.units)
+    for score in variables.keys() & {"coverage", "width"}:
+        variables[score].attrs["nominal_coverage"] = values.request.coverage
+    for score in variables.keys() & {"energy_score", "variogram_score"}:
+        variables[score].attrs["joint"] = " ".join(map(str, values.request.joint))
+    coords["forecast"] = xr.Variable("forecast", list(cases.forecasts), {"long_name": "forecast"})
+    if groups:
+        coords[groups.labels.dims[0]] = groups.labels
+    for thresholds in filter(None, (values.request.thresholds, values.request.curve)):
+        coords |= thresholds.coords
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    return xr.Dataset(
+        variables,
+        {name: coord for name, coord in coords.items() if set(coord.dims) <= dims},
+        {
+            "gridemos_format": FORMAT_VERSION,
+            "gridemos_kind": "verification",
+            **cases.description.quantity.to_attrs(),
+            "averaged_over": " ".join(map(str, reduced)),
+        },
     )
-    observed = paired.variable
-    if not request.bins:
-        return {"crps": evaluate(forecast, "crps", observed)}
-
-    questions = _questions(request, factor, offset, signed=can_be_negative(cases.first))
-    if isinstance(forecast, xr.Dataset):
-        questions["pit"] = "pit", _NO_ARGUMENT
-        answers = evaluate_together(forecast, observed, list(questions.values()))
-        fields = dict(zip(questions, answers, strict=True))
-        if "regime" in forecast:
-            fields["regime"] = forecast.variables["regime"]
-    else:
-        fields = {}
-        for key, (formula, argument) in questions.items():
-            given = [observed] * (formula in ("crps", "twcrps"))
-            given += [argument] * (argument is not _NO_ARGUMENT)
-            fields[key] = evaluate(forecast, formula, *given)
-        fields["rank"] = rank(forecast, paired, seed=request.seed).variable
-        # The rank of infinity is one more than the number of members that are not missing.
-        top = evaluate(forecast, "rank", xr.Variable((), np.inf), xr.Variable((), 0.0))
-        fields["present"] = top - 1
-    return fields | {"observed": observed}
 
 
-def _questions(
-    request: Request, factor: float, offset: float, *, signed: bool
-) -> dict[str, tuple[str, xr.Variable]]:
-    """For each field, the formula that gives it and its thresholds or levels."""
-    levels = xr.Variable("quantile", 0.5 + np.array([-0.5, 0.0, 0.5]) * request.coverage)
-    questions = {
-        "crps": ("crps", _NO_ARGUMENT),
-        "mean": ("mean", _NO_ARGUMENT),
-        "quantiles": ("quantile", levels),
-    }
-    for key, thresholds in (("twcrps", request.thresholds), ("twcrps_curve", request.curve)):
-        if thresholds:
-            levels = xr.Variable(thresholds.values.dims, thresholds.values.data * factor + offset)
-            questions[key] = "twcrps", levels
-            if key == "twcrps":
-                questions["probability"] = "exceedance", levels
-    if not signed:
-        questions["negative_probability"] = "cdf", xr.Variable((), _JUST_BELOW_ZERO)
-    return questions
-
-
-def _outputs(fields: Fields, request: Request) -> dict[str, dict]:
-    """The scores that follow from ``fields``, each with the sizes of its own dimensions."""
-    outputs: dict[str, dict] = {"crps": {}}
-    if not request.bins:
-        return outputs
-    if request.thresholds:
-        levels = dict(request.thresholds.values.sizes)
-        outputs |= {"twcrps": levels, "brier_score": levels}
-        for name in ("forecast_probability", "observed_frequency", "probability_share"):
-            outputs[name] = {**levels, "probability_bin": PROBABILITY_BINS}
-    if request.curve:
-        outputs["twcrps_curve"] = dict(request.curve.values.sizes)
-    plain = ["mae", "rmse", "bias", "coverage", "width", "reliability_index"]
-    plain += ["ks_statistic", "ks_p_value"]
-    if "negative_probability" in fields:
-        plain += ["negative_probability", "max_negative_probability"]
-    outputs |= {name: {} for name in plain}
-    outputs["pit_histogram"] = {"pit_bin": request.bins}
-    if "regime" in fields:
-        outputs["regime_share"] = {"regime": 2}
-    if request.day is not None:
-        for score in [name for name in TESTED if name in outputs]:
+def _outputs(
+    values: CaseValues, name: str, coords: Fields, test: Test | None
+) -> dict[str, dict[Hashable, int]]:
+    """The scores that follow from a forecast's fields, each with the sizes of its dimensions."""
+    own, outputs = values.own[name], {}
+    for field in (field for field in _SCORES if field in own):
+        first = own[field].dims[:1] if field in ("twcrps", "twcrps_curve", "probability") else ()
+        for score, dims in _SCORES[field].items():
+            outputs[score] = {dim: own[field].sizes[dim] for dim in first}
+            outputs[score] |= {dim: coords[dim].size for dim in dims}
+    if any("masked" in fields for fields in values.own.values()):
+        outputs |= {"fair_crps": {}, "masked_members": {}}
+    if test:
+        for score in (
+            each for each in COMPARED if each in own and each in values.own[test.reference]
+        ):
             for part in ("lower", "upper", "p_value"):
                 outputs[f"{score}_difference_{part}"] = outputs[score]
+        for score in (each for each in WITH_INTERVAL if each in outputs):
+            outputs |= {f"{score}_lower": {}, f"{score}_upper": {}}
     return outputs
 
 
-def _along_forecast(found: Fields, cases: Cases, request: Request) -> xr.Dataset:
-    units = cases.units
+def _coordinates(bins: int) -> Fields:
+    """The labels of every dimension that a score can have, apart from thresholds."""
+    numbers = {
+        "pit_bin": ((np.arange(bins) + 0.5) / bins, "PIT, centre of bin"),
+        "probability_bin": (
+            (np.arange(events.PROBABILITY_BINS) + 0.5) / events.PROBABILITY_BINS,
+            "forecast probability, centre of bin",
+        ),
+        "quantile": (LEVELS, "quantile level"),
+        "decision_probability": (events.DECISIONS, "probability from which an event is forecast"),
+        "cost_loss_ratio": (events.COST_LOSS_RATIOS, "cost of acting over loss from the event"),
+    }
+    coords = {
+        dim: xr.Variable(dim, labels, {"long_name": long_name, "units": "1"})
+        for dim, (labels, long_name) in numbers.items()
+    }
+    regime = flag_attrs({0: "below_threshold", 1: "at_or_above_threshold"}, "regime")
+    return coords | {
+        "regime": xr.Variable("regime", regime["flag_values"], regime),
+        "reason": xr.Variable("reason", list(REASONS), {"long_name": "why a case was lost"}),
+    }
+
+
+def _along_forecast(found: Fields, names: list[str], units: str | None) -> Fields:
+    """One variable a score, with NaN for a forecast that does not have it."""
     variables = {}
     for key, example in found.items():
         if isinstance(key, str):
             variables[key] = described(key, example, units)
         elif (score := key[1]) not in variables:
             rows = [
-                found[name, score] if (name, score) in found else example * np.nan
-                for name in cases.forecasts
+                found[name, score].data if (name, score) in found else example.data * np.nan
+                for name in names
             ]
-            variables[score] = described(score, xr.Variable.concat(rows, "forecast"), units)
-    result = xr.Dataset(
-        variables, {"forecast": ("forecast", list(cases.forecasts), {"long_name": "forecast"})}
-    )
-    for thresholds in filter(None, (request.thresholds, request.curve)):
-        result = result.assign_coords(thresholds.coords)
-    for dim, long_name in (("pit_bin", "PIT"), ("probability_bin", "forecast probability")):
-        if dim in result.dims:
-            centres = (np.arange(result.sizes[dim]) + 0.5) / result.sizes[dim]
-            result.coords[dim] = (
-                dim,
-                centres,
-                {"long_name": f"{long_name}, centre of bin", "units": "1"},
-            )
-    if "regime" in result.dims:
-        attrs = flag_attrs({0: "below_threshold", 1: "at_or_above_threshold"}, "regime")
-        result.coords["regime"] = "regime", attrs["flag_values"], attrs
-    if request.bins:
-        for score in ("coverage", "width"):
-            result[score].attrs["nominal_coverage"] = request.coverage
-    result.attrs = {
-        "gridemos_format": FORMAT_VERSION,
-        "gridemos_kind": "verification",
-        **cases.description.quantity.to_attrs(),
-    }
-    return result
+            stacked = xr.Variable(("forecast", *example.dims), np.stack(rows))
+            variables[score] = described(score, stacked, units)
+    return variables

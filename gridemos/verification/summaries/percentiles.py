@@ -1,8 +1,9 @@
 """Percentiles of any number of values in bounded memory, whatever the chunking."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,7 @@ MOST_VALUES_HELD = 2**20
 
 
 @dataclass(frozen=True)
-class _Bins:
+class ValueCounts:
     """Sorted bins of the values that agree in all but their last ``dropped`` bits.
 
     ``dropped`` is the least that leaves at most ``MAX_BINS`` bins. Coarser bins are unions of
@@ -29,17 +30,17 @@ class _Bins:
     count: np.ndarray
     dropped: int = 0
 
-    def __add__(self, other: "_Bins") -> "_Bins":
+    def __add__(self, other: "ValueCounts") -> "ValueCounts":
         low = np.concatenate([self.low, other.low])
         order = np.argsort(low, kind="stable")
-        return _Bins(
+        return ValueCounts(
             low[order],
             np.concatenate([self.high, other.high])[order],
             np.concatenate([self.count, other.count])[order],
             max(self.dropped, other.dropped),
         ).merged()
 
-    def merged(self) -> "_Bins":
+    def merged(self) -> "ValueCounts":
         if not self.low.size:
             return self
         bits = self.low.view(np.uint64)
@@ -47,7 +48,7 @@ class _Bins:
         while np.count_nonzero(changes >= np.uint64(1 << dropped)) >= MAX_BINS:
             dropped += 1
         starts = np.flatnonzero(np.r_[True, changes >= np.uint64(1 << dropped)])
-        return _Bins(
+        return ValueCounts(
             self.low[starts],
             np.maximum.reduceat(self.high, starts),
             np.add.reduceat(self.count, starts),
@@ -61,29 +62,47 @@ class _Bins:
         return self.low[at] + share * (self.high[at] - self.low[at])
 
 
-def _summarise(fields: Arrays) -> _Bins:
+def _summarise(fields: Arrays) -> ValueCounts:
     values = fields["values"]
     values = np.sort(values[np.isfinite(values)]).astype(np.float64) + 0.0  # -0.0 becomes 0.0
-    return _Bins(values, values, np.ones(values.size, np.int64)).merged()
+    return ValueCounts(values, values, np.ones(values.size, np.int64)).merged()
 
 
-def _conclude(levels: Sequence[float], bins: _Bins) -> Arrays:
-    if not bins.count.size:
-        return {"percentiles": np.full((1, len(levels)), np.nan)}
-    position = np.asarray(levels) / 100 * (bins.count.sum() - 1)
-    below, above = bins.sorted_value(np.floor(position)), bins.sorted_value(np.ceil(position))
-    return {"percentiles": (below + position % 1 * (above - below))[None]}
+def _percentiles(levels: Sequence[float], found: ValueCounts) -> np.ndarray:
+    if not found.count.size:
+        return np.full(len(levels), np.nan)
+    position = np.asarray(levels) / 100 * (found.count.sum() - 1)
+    below, above = found.sorted_value(np.floor(position)), found.sorted_value(np.ceil(position))
+    return below + position % 1 * (above - below)
 
 
 def percentiles(values: xr.Variable, levels: Sequence[float], dim: str) -> xr.Variable:
     """``numpy.nanpercentile`` of all ``values`` along a new dimension, lazy on Dask."""
-    if values.chunks is not None and values.size > MOST_VALUES_HELD:
+    return from_value_counts(values, partial(_percentiles, tuple(levels)), {dim: len(levels)})
+
+
+def from_value_counts(
+    values: xr.Variable,
+    conclude: Callable[[ValueCounts], Any],
+    sizes: Mapping[Hashable, int],
+    *,
+    needed_by_cases: bool = True,
+) -> xr.Variable:
+    """What ``conclude`` makes of the counts of all ``values``, in the shape of ``sizes``.
+
+    If the result is ``needed_by_cases``, which must then wait for it, large data is read twice.
+    """
+    if needed_by_cases and values.chunks is not None and values.size > MOST_VALUES_HELD:
         values = xr.Variable(values.dims, read_separately(values.data))
     return reduce_cases(
         {"values": values},
         kept=(),
         reduced=values.dims,
         summarise=_summarise,
-        conclude=partial(_conclude, tuple(levels)),
-        outputs={"percentiles": {dim: len(levels)}},
-    )["percentiles"]
+        conclude=partial(_conclude, conclude),
+        outputs={"result": sizes},
+    )["result"]
+
+
+def _conclude(conclude: Callable[[ValueCounts], Any], found: ValueCounts) -> Arrays:
+    return {"result": np.asarray(conclude(found), float)[None]}

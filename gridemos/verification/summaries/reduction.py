@@ -1,6 +1,7 @@
 """Reduce per-case fields to small totals, block by block, in one tree of tasks."""
 
 import math
+import operator
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-Arrays = Mapping[Any, np.ndarray]
+Arrays = Mapping[Any, Any]
 Labelled = TypeVar("Labelled", bound=xr.DataArray | xr.Dataset)
 
 #: Cases in a block of in-memory data: large beside a task's overhead, small beside the data.
@@ -23,16 +24,49 @@ BLOCK_CASES = 2**17
 class Totals:
     """What is known of some cases. ``+`` joins the totals of two sets of cases."""
 
-    sums: dict[Any, np.ndarray] = field(default_factory=dict)
+    #: Arrays, or anything else that can be added.
+    sums: dict[Any, Any] = field(default_factory=dict)
     maxima: dict[Any, np.ndarray] = field(default_factory=dict)
     samples: dict[Any, np.ndarray] = field(default_factory=dict)
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
-            _join(self.sums, other.sums, np.add),
+            _join(self.sums, other.sums, operator.add),
             _join(self.maxima, other.maxima, np.fmax),
             _join(self.samples, other.samples, lambda *both: np.concatenate(both, axis=-1)),
         )
+
+    def include(self, name: str, part: "Totals") -> None:
+        """Take in the totals of one forecast, under the keys ``(name, key)``."""
+        for own, added in zip(vars(self).values(), vars(part).values(), strict=True):
+            own |= {(name, key): value for key, value in added.items()}
+
+    def part(self, name: str) -> "Totals":
+        """The totals that were included under ``name``."""
+        return Totals(
+            *(
+                {key[1]: value for key, value in own.items() if key[:1] == (name,)}
+                for own in vars(self).values()
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Groups of cases that are averaged apart, along a new dimension."""
+
+    labels: xr.Variable
+    #: For each case, the position of its group among the labels, or −1 for none.
+    codes: xr.Variable
+
+    def most_cases(self, reduced: Mapping[Hashable, int]) -> int:
+        """The most cases that a group can hold, among those along the dimensions ``reduced``."""
+        kept = [dim for dim in self.codes.dims if dim not in reduced]
+        codes = self.codes.transpose(*kept, ...).values
+        codes = codes.reshape(math.prod(codes.shape[: len(kept)]), -1)
+        places = np.unique((codes + 1) * codes.shape[1] + np.arange(codes.shape[1]))
+        most = np.bincount(places // codes.shape[1])[1:].max(initial=0)
+        return int(most) * math.prod(n for dim, n in reduced.items() if dim not in self.codes.dims)
 
 
 def _join(first: Arrays, second: Arrays, how: Callable[..., np.ndarray]) -> dict[Any, np.ndarray]:
@@ -62,13 +96,20 @@ def reduce_cases(
     conclude: Callable[[Any], Arrays],
     outputs: Mapping[Any, Mapping[Hashable, int]],
     counts: Sequence[Any] = (),
+    groups: Groups | None = None,
 ) -> dict[Any, xr.Variable]:
     """Summarise each block of ``fields``, add the summaries, and conclude from the sum.
 
     ``summarise`` gets each field as ``(*own dimensions, cell, case)``, where a cell is one point
     of the ``kept`` dimensions. ``conclude`` returns each output as ``(cell, *own dimensions)``.
     ``outputs`` gives the sizes of those; they are floats, except for the ones in ``counts``.
+    With ``groups``, each is summarised apart, and the field ``weights`` leaves out the others.
     """
+    if groups is not None:
+        fields = {**fields, "group": groups.codes}
+        summarise = partial(_summarise_groups, summarise)
+        conclude = partial(_conclude_groups, conclude, groups.labels.size)
+        outputs = {key: {**groups.labels.sizes, **sizes} for key, sizes in outputs.items()}
     case_dims = (*kept, *reduced)
     own = {key: [d for d in var.dims if d not in case_dims] for key, var in fields.items()}
     arrays = [var.set_dims((*own[key], *case_dims)).data for key, var in fields.items()]
@@ -119,6 +160,23 @@ def reduce_cases(
     return variables
 
 
+def _summarise_groups(summarise: Callable[[Arrays], Any], fields: Arrays) -> Totals:
+    """A summary for each group in the block, and under −1 one without cases."""
+    codes, totals = fields["group"], Totals()
+    for group in {-1, *np.unique(codes).tolist()}:
+        columns = np.flatnonzero((codes == group).any(axis=0)) if group >= 0 else [0]
+        own = {key: array[..., columns] for key, array in fields.items()}
+        own["weights"] = own["weights"] * (own["group"] == group) * (group >= 0)
+        totals.sums[group] = summarise(own)
+    return totals
+
+
+def _conclude_groups(conclude: Callable[[Any], Arrays], size: int, totals: Totals) -> Arrays:
+    found = {group: conclude(summary) for group, summary in totals.sums.items()}
+    in_order = [found.get(group, found[-1]) for group in range(size)]
+    return {key: np.stack([each[key] for each in in_order], axis=1) for key in found[-1]}
+
+
 def _boxed(item: Any, ndim: int) -> np.ndarray:
     box = np.empty((1,) * ndim, object)
     box[(0,) * ndim] = item
@@ -164,6 +222,15 @@ def block_sizes(sizes: Mapping[Hashable, int], cases: int = BLOCK_CASES) -> dict
         chunks[dim] = max(1, min(size, cases))
         cases //= max(size, 1)
     return chunks
+
+
+def split_chunks(chunks: Mapping[Any, tuple[int, ...]], cases: int) -> dict[Any, tuple[int, ...]]:
+    """``chunks`` cut further, so that no block has more than about ``cases`` cases."""
+    largest = block_sizes({dim: max(sizes) for dim, sizes in chunks.items()}, cases)
+    return {
+        dim: tuple(min(step, size - at) for size in chunks[dim] for at in range(0, size, step))
+        for dim, step in largest.items()
+    }
 
 
 def in_blocks(obj: Labelled, chunks: Mapping[Any, Any]) -> Labelled:

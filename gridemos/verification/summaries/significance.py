@@ -1,12 +1,39 @@
 """A Diebold-Mariano test of a mean score difference that allows for serial correlation."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from gridemos.verification.summaries.histograms import sum_by_bin
+
 #: With fewer days there are under two cosines to estimate the variance from.
 MIN_DAYS = 12
+
+
+@dataclass(frozen=True)
+class DailySums:
+    """Sums as (..., cell, day), from the day numbered ``first`` on."""
+
+    first: int
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, day: np.ndarray, values: np.ndarray) -> "DailySums":
+        """From each case's day number as (cell, case), and its values as (..., cell, case)."""
+        first = int(day.min())
+        index, days = day - first, int(day.max()) + 1 - first
+        rows = [sum_by_bin(index, row, days) for row in values.reshape(-1, *day.shape)]
+        return cls(first, np.reshape(rows, (*values.shape[:-1], days)))
+
+    def __add__(self, other: "DailySums") -> "DailySums":
+        first = min(self.first, other.first)
+        stop = max(each.first + each.sums.shape[-1] for each in (self, other))
+        sums = np.zeros((*self.sums.shape[:-1], stop - first))
+        for each in (self, other):
+            sums[..., each.first - first :][..., : each.sums.shape[-1]] += each.sums
+        return DailySums(first, sums)
 
 
 class Difference(NamedTuple):
