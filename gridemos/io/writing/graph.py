@@ -11,7 +11,9 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import unpack_collections
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task
 
 from gridemos.io.writing.zarr_files import ChunkFiles, Index
 
@@ -99,6 +101,30 @@ def _confirm(files: ChunkFiles) -> None:
     files.flush()
 
 
+def _optimise(graph: Any, keys: Any, **options: Any) -> Any:
+    """Dask's optimisation of arrays, less the alias that it adds for each chain that it fuses.
+
+    A scheduler spends as long on an alias as on a task. The tasks that use one are pointed at the
+    fused task, whose new name Dask needs to tell which tasks read the input.
+    """
+    graph = da.Array.__dask_optimize__(graph, keys, **options)
+    if isinstance(graph, HighLevelGraph):  # fusion is switched off
+        return graph
+    wanted = set(flatten(keys))
+    targets = {
+        key: node.target
+        for key, node in graph.items()
+        if isinstance(node, Alias)
+        and key not in wanted
+        and isinstance(graph.get(node.target), Task)
+    }
+    return {
+        key: node.substitute({name: targets[name] for name in node.dependencies if name in targets})
+        for key, node in graph.items()
+        if key not in targets
+    }
+
+
 class _OneCollection:
     """All writes and extras as one Dask collection.
 
@@ -106,7 +132,7 @@ class _OneCollection:
     """
 
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
-    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
+    __dask_optimize__ = staticmethod(_optimise)
 
     def __init__(
         self,

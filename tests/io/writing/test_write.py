@@ -2,6 +2,7 @@ import os
 import threading
 import weakref
 from collections import Counter
+from collections.abc import Mapping
 
 import dask
 import dask.array as da
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.task_spec import Alias
 
 from gridemos.cube.cf.bounds import fold_bounds
+from gridemos.datasets import synthetic_grid
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.results import open_result
 from gridemos.io.write import write, write_many
@@ -361,3 +364,21 @@ def test_access_never_passes_to_another_group(restricted, monkeypatch):
     with pytest.warns(GridemosWarning, match="cannot keep its group"):
         write(field(2), restricted, overwrite=True)
     assert {mode & 0o077 for _, mode, _ in access(restricted)} == {0}
+
+
+def test_the_graph_of_a_hindcast_has_aliases_only_for_its_results(tmp_path):
+    forecast, observations = synthetic_grid(shape=(2, 2), days=20, members=3)
+    lazy = [cube.chunk({cube.dims[0]: 1}) for cube in (forecast, observations)]
+    aliases = []
+
+    def run(graph, keys, **options):
+        nodes = graph if isinstance(graph, Mapping) else graph.__dask_graph__()
+        aliases.extend(key[0] for key, node in nodes.items() if isinstance(node, Alias))
+        return dask.get(graph, keys, **options)
+
+    with dask.config.set(scheduler=run):
+        write(lazy[0].emos.calibrate(lazy[1]), tmp_path / "out.zarr")
+    assert all(name.startswith("write-") for name in aliases)
+    xr.testing.assert_equal(
+        open_result(tmp_path / "out.zarr"), forecast.emos.calibrate(observations)
+    )
