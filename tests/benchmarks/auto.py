@@ -1,0 +1,201 @@
+"""The skill and the cost of ``preset="auto"``.
+
+    python -m tests.benchmarks.auto [ARCHIVE ...]   skill on the real archives
+    python -m tests.benchmarks.auto cost            time, store size and memory on a synthetic grid
+    python -m tests.benchmarks.auto constants       skill with each constant halved and doubled
+
+The real archives need ``GRIDEMOS_TEST_DATA``. Gains are in percent of the default's mean score,
+out of sample, on every case that the default forecasts.
+"""
+
+import dataclasses
+import os
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import dask
+import numpy as np
+import xarray as xr
+
+import gridemos
+from gridemos.core.adaptive.design import Constants
+from gridemos.cube.axes import find_axes
+from gridemos.fit.adaptive import training
+
+AUTO = {"preset": "auto"}
+NORMAL = {"model": "normal"}
+DAY = np.timedelta64(1, "D")
+#: The first run that is scored, the default's options, and what auto cannot read from the files.
+ARCHIVES = {
+    "gefs": ("2019-07", {}, {}),
+    "gefs-neon": ("2020", {}, {}),
+    "uwme": (None, {}, {}),
+    "temperature-ecmwf": (None, NORMAL, {}),
+    "temperature-hannover": ("2020", NORMAL, {}),
+    "uwme-temperature": ("2004-02-02", NORMAL, {}),
+    "rain-frankfurt": ("2014-12-31", {}, {}),
+    "rain-innsbruck": (None, {}, {}),
+    "rain-uwme": (None, {}, {}),
+    # Already raised to a power, under a name and units that do not say that it is rain.
+    "rain-axams": (None, NORMAL, {"model": "logistic", "limits": (0, None)}),
+}
+
+
+def load(name):
+    folder = Path(os.environ["GRIDEMOS_TEST_DATA"]) / "data" / name
+    with xr.open_dataset(folder / "forecast.nc", decode_timedelta=True) as raw:
+        moments = [field.load() for field in raw.values()] if len(raw) == 2 else None
+    observed = gridemos.open_observations(folder / "observations.nc").load()
+    if moments:
+        return gridemos.from_moments(*moments), observed
+    return gridemos.open_forecast(folder / "forecast.nc").load(), observed
+
+
+def scored(name, prediction, start):
+    """The runs from ``start``, without the analysis at lead 0."""
+    axes = find_axes(prediction)
+    prediction = prediction.sel({axes.run: slice(start, None)})
+    return prediction.isel({axes.lead: slice(1, None)}) if name == "gefs" else prediction
+
+
+def both(name, forecast, observed, start=None):
+    _, default, auto = ARCHIVES[name]
+    return [
+        scored(name, forecast.emos.calibrate(observed, **options), start)
+        for options in (AUTO | auto, default)
+    ]
+
+
+def sums(predictions, score):
+    """The total of a score for auto and for the default. A case that auto lacks makes it NaN."""
+    auto, default = (score(each).values for each in predictions)
+    cases = np.isfinite(default)
+    return np.array([auto[cases].sum(), default[cases].sum(), cases.sum()])
+
+
+def gain(totals):
+    return 100 * (1 - totals[0] / totals[1])
+
+
+def seven_week_cuts(name, forecast, observed):
+    run = find_axes(forecast).run
+    times = forecast[run].values
+    if times[-1] - times[0] < 200 * DAY:
+        return "too short"
+    totals = []
+    for first in np.linspace(0, np.searchsorted(times, times[-1] - 49 * DAY), 16).astype(int):
+        cut = forecast.isel({run: (times >= times[first]) & (times < times[first] + 49 * DAY)})
+        if cut.sizes[run] > 25:
+            totals.append(sums(both(name, cut, observed), lambda p: p.emos.crps(observed)))
+    totals = np.array([each for each in totals if each[2]])
+    return f"{gain(totals.sum(axis=0)):.1f} ({(gain(totals.T) < 0).sum()} of {len(totals)} lose)"
+
+
+def skill(names):
+    print("| Archive | Cases | Default CRPS | Auto CRPS | Gain | twCRPS gain ", end="")
+    print("| 80% holds | 98% holds | Gain on seven weeks |\n" + "|---" * 9 + "|")
+    for name in names:
+        forecast, observed = load(name)
+        predictions = both(name, forecast, observed, ARCHIVES[name][0])
+        crps = sums(predictions, lambda p, o=observed: p.emos.crps(o))
+        high = float(observed.quantile(0.95))
+        tail = sums(predictions, lambda p, o=observed, x=high: p.emos.twcrps(o, x))
+        # The PIT is randomised on a dry day, so that coverage means the same for rain.
+        pit = predictions[0].emos.pit(observed).where(predictions[1].emos.crps(observed).notnull())
+        inner, outer = (float(100 * (abs(pit - 0.5) < x).sum() / pit.count()) for x in (0.4, 0.49))
+        print(
+            f"| `{name}` | {crps[2]:,.0f} | {crps[1] / crps[2]:.4f} | {crps[0] / crps[2]:.4f} "
+            f"| {gain(crps):.1f} | {gain(tail):.1f} | {inner:.1f} | {outer:.1f} "
+            f"| {seven_week_cuts(name, forecast, observed)} |",
+            flush=True,
+        )
+
+
+def constants():
+    """Each constant halved and doubled, on at most the last 1,100 days of six archives."""
+    names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
+    archives = {}
+    for name in names:
+        forecast, observed = load(name)
+        times = forecast[find_axes(forecast).run]
+        archives[name] = forecast.sel({times.name: times > times[-1] - 1100 * DAY}), observed
+    usual_design = training.design_for
+
+    def mean_crps(values):
+        def design_for(*arguments):
+            return dataclasses.replace(usual_design(*arguments), constants=values)
+
+        with mock.patch.object(training, "design_for", design_for):
+            for name, (forecast, observed) in archives.items():
+                prediction = forecast.emos.calibrate(observed, **AUTO)
+                yield float(scored(name, prediction, ARCHIVES[name][0]).emos.crps(observed).mean())
+
+    usual, changes = np.array(list(mean_crps(Constants()))), {}
+    print("Rise in CRPS, in percent:", *names)
+    for field, value in dataclasses.asdict(Constants()).items():
+        for factor in (0.5, 2):
+            scaled = (
+                tuple(factor * v for v in value) if isinstance(value, tuple) else factor * value
+            )
+            rise = 100 * (np.array(list(mean_crps(Constants(**{field: scaled})))) / usual - 1)
+            changes[f"{field} × {factor}"] = rise
+            print(f"{field:>16} × {factor:<4}", *(f"{x:+6.2f}" for x in rise), flush=True)
+    table = np.array(list(changes.values()))
+    for i, name in enumerate(names):
+        best = np.delete(table, i, axis=1).mean(axis=1).argmin()
+        print(f"Left out {name}: the others choose {list(changes)[best]}, {table[best, i]:+.2f}")
+
+
+def processor_time(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def cost(shape=(250, 400), days=120):
+    forecast, observed = gridemos.datasets.synthetic_grid(shape=shape, days=days + 7, members=11)
+    run = find_axes(forecast).run
+    found = {}
+    for label, options in (("default", {}), ("auto", AUTO)):
+        forecast[:12].emos.calibrate(observed, **options)  # compiles
+        hindcast = processor_time(lambda o=options: forecast.emos.calibrate(observed, **o))
+        with tempfile.TemporaryDirectory() as store:
+
+            def update(runs, store=store, options=options):
+                times = forecast[run].values[runs]
+                known = observed.sel(time=slice(np.min(times) - DAY, np.max(times)))
+                gridemos.update(store, forecast[runs], known, runs="latest", **options)
+
+            seeding = processor_time(lambda: update(slice(days)))
+            week = sum(processor_time(lambda d=d: update(days + d)) for d in range(7))
+            sizes = {
+                table.name: sum(f.stat().st_size for f in table.rglob("*") if f.is_file()) // 10**6
+                for table in Path(store).glob("[a-z]*")
+            }
+        found[label] = np.array([hindcast, seeding, week])
+        print(
+            f"{label}: hindcast, seeding, a week of updates {found[label].round(1)} s; MB {sizes}"
+        )
+    print(f"auto over default: {(found['auto'] / found['default']).round(1)}", flush=True)
+    del forecast, observed
+    for points in (shape, (10 * shape[0], shape[1])):
+        chunks = {run: 1, "latitude": shape[0], "longitude": shape[1]}
+        lazy = gridemos.datasets.synthetic_grid(shape=points, days=30, members=4, chunks=chunks)
+        with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
+            tracemalloc.start()
+            gridemos.write(lazy[0].emos.calibrate(lazy[1], **AUTO), f"{folder}/prediction.zarr")
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        print(f"lazy hindcast on {points[0] * points[1]:,} points: peak {peak / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
+    parts = {"cost": cost, "constants": constants}
+    words = sys.argv[1:]
+    parts[words[0]]() if words and words[0] in parts else skill(words or ARCHIVES)
