@@ -1,7 +1,8 @@
 """The skill and the cost of ``preset="auto"``.
 
     python -m tests.benchmarks.auto [ARCHIVE ...]   skill on the real archives
-    python -m tests.benchmarks.auto cost            time, store size and memory on a synthetic grid
+    python -m tests.benchmarks.auto cost            time and store size on a synthetic grid
+    python -m tests.benchmarks.auto memory          peak memory, and at ten times the points
     python -m tests.benchmarks.auto constants       skill with each constant halved and doubled
 
 The real archives need ``GRIDEMOS_TEST_DATA``. Gains are in percent of the default's mean score,
@@ -82,6 +83,15 @@ def gain(totals):
     return 100 * (1 - totals[0] / totals[1])
 
 
+def randomised_pit(prediction, observed):
+    """A zero lies anywhere in its point mass, so that coverage means the same for rain."""
+    pit = prediction.emos.pit(observed)
+    if "limits" not in prediction.attrs:
+        return pit
+    mass = prediction.emos.cdf(0.0)
+    return pit.where(pit > mass, mass * np.random.default_rng(0).random(pit.shape)).where(pit >= 0)
+
+
 def seven_week_cuts(name, forecast, observed):
     run = find_axes(forecast).run
     times = forecast[run].values
@@ -105,8 +115,8 @@ def skill(names):
         crps = sums(predictions, lambda p, o=observed: p.emos.crps(o))
         high = float(observed.quantile(0.95))
         tail = sums(predictions, lambda p, o=observed, x=high: p.emos.twcrps(o, x))
-        # The PIT is randomised on a dry day, so that coverage means the same for rain.
-        pit = predictions[0].emos.pit(observed).where(predictions[1].emos.crps(observed).notnull())
+        pit = randomised_pit(predictions[0], observed)
+        pit = pit.where(predictions[1].emos.crps(observed).notnull())
         inner, outer = (float(100 * (abs(pit - 0.5) < x).sum() / pit.count()) for x in (0.4, 0.49))
         print(
             f"| `{name}` | {crps[2]:,.0f} | {crps[1] / crps[2]:.4f} | {crps[0] / crps[2]:.4f} "
@@ -182,10 +192,12 @@ def cost(shape=(250, 400), days=120):
             f"{label}: hindcast, seeding, a week of updates {found[label].round(1)} s; MB {sizes}"
         )
     print(f"auto over default: {(found['auto'] / found['default']).round(1)}", flush=True)
-    del forecast, observed
+
+
+def memory(shape=(250, 400)):
     for points in (shape, (10 * shape[0], shape[1])):
-        chunks = {run: 1, "latitude": shape[0], "longitude": shape[1]}
-        lazy = gridemos.datasets.synthetic_grid(shape=points, days=30, members=4, chunks=chunks)
+        chunks = {"forecast_reference_time": 1, "latitude": shape[0], "longitude": shape[1]}
+        lazy = gridemos.datasets.synthetic_grid(shape=points, days=20, members=3, chunks=chunks)
         with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
             tracemalloc.start()
             gridemos.write(lazy[0].emos.calibrate(lazy[1], **AUTO), f"{folder}/prediction.zarr")
@@ -196,6 +208,6 @@ def cost(shape=(250, 400), days=120):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
-    parts = {"cost": cost, "constants": constants}
+    parts = {"cost": cost, "memory": memory, "constants": constants}
     words = sys.argv[1:]
     parts[words[0]]() if words and words[0] in parts else skill(words or ARCHIVES)

@@ -29,7 +29,7 @@ from gridemos.fit.dask.blocks import gather_runs
 _STRETCH_BYTES = 48e6
 # A tile's state is sized as if it were this many times as large, to leave room for its stretch.
 _STATE_SHARE = 3
-_LARGE_BYTES = 256e6
+_LARGE_BYTES = 32e6
 
 
 class Stretch(NamedTuple):
