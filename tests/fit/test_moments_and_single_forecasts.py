@@ -111,3 +111,15 @@ def test_single_forecasts_and_ensembles_do_not_share_coefficients():
         single.emos.predict(fc.emos.fit(obs))
     with pytest.raises(InputError, match="groups needs members"):
         single.emos.fit(obs, groups="control")
+
+
+@pytest.mark.parametrize("without_members", [moments, lambda fc: fc.isel(member=0, drop=True)])
+def test_a_daily_store_and_tuning_need_no_members(without_members, tmp_path):
+    fc, obs = synthetic()
+    fc = without_members(fc)
+    expected = fc.emos.calibrate(obs, runs="latest")
+    gridemos.update(tmp_path / "store", fc.isel({RUN: slice(-1)}), obs)
+    today = gridemos.update(tmp_path / "store", fc.isel({RUN: [-1]}), obs)
+    np.testing.assert_allclose(today.tn_scale.squeeze(), expected.tn_scale.squeeze())
+    assert today.attrs["ensemble_size"] == expected.attrs["ensemble_size"] == 0
+    assert np.isfinite(fc.emos.tune(obs, windows=[12, 15]).crps).all()

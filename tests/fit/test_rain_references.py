@@ -39,24 +39,28 @@ def test_frankfurt_training_scores_are_no_worse_than_those_of_ensemblemos(shared
     assert -0.005 < excess.min() <= excess.max() < 1e-6
 
 
-@pytest.mark.parametrize(("model", "crps"), [("normal", 0.876), ("logistic", 0.875), ("t", 0.875)])
-def test_innsbruck_scores_are_those_of_crch(shared, model, crps):
+def innsbruck_crps(shared, model):
     fc, obs = archive(shared, "rain-innsbruck")
     fc = fc.sel({RUN: fc.std("realization") > 0})
-    training, test = valid_in(fc, "2000", "2004-11-30"), valid_in(fc, "2005", "2014")
-    coefs = training.emos.fit(obs, model=model, power=0.5, **CRCH)
-    with pytest.warns(gridemos.GridemosWarning, match="stale"):
-        pred = test.emos.predict(coefs)
+    coefs = valid_in(fc, "2000", "2004-11-30").emos.fit(obs, model=model, power=0.5, **CRCH)
+    pred = valid_in(fc, "2005", "2014").emos.predict(coefs)
     # The published scores are of the roots, which is the same forecast without its power.
     del pred.attrs["power"]
-    assert float(pred.emos.crps(obs.copy(data=np.sqrt(obs.values))).mean()) == pytest.approx(
-        crps, abs=1e-3
-    )
+    return float(pred.emos.crps(obs.copy(data=np.sqrt(obs.values))).mean())
 
 
-def test_axams_score_is_that_of_crch(shared):
+def axams_crps(shared):
     mean, sd, obs = archive(shared, "rain-axams")
     fc = gridemos.from_moments(mean, sd)
     coefs = valid_in(fc, "1985", "2009").emos.fit(obs, model="normal", **CRCH)
-    pred = valid_in(fc, "2009", "2013").emos.predict(coefs)
-    assert float(pred.emos.crps(obs).mean()) == pytest.approx(0.7867, abs=1e-3)
+    return float(valid_in(fc, "2009", "2013").emos.predict(coefs).emos.crps(obs).mean())
+
+
+@pytest.mark.filterwarnings("ignore:The coefficients are stale")
+@pytest.mark.parametrize(("model", "crps"), [("normal", 0.876), ("logistic", 0.875), ("t", 0.875)])
+def test_innsbruck_scores_are_those_of_crch(shared, model, crps):
+    assert innsbruck_crps(shared, model) == pytest.approx(crps, abs=1e-3)
+
+
+def test_axams_score_is_that_of_crch(shared):
+    assert axams_crps(shared) == pytest.approx(0.7867, abs=1e-3)

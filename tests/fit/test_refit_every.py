@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import gridemos
 from gridemos import InputError
 from tests.cubes import LEAD, RUN, synthetic
 from tests.support import no_compute
@@ -70,3 +71,16 @@ def test_bad_intervals_are_refused(options, message):
     fc, obs = synthetic(days=3)
     with pytest.raises(InputError, match=message):
         fc.emos.fit(obs, **options)
+
+
+@pytest.mark.parametrize("unit", ["days", "runs"])
+def test_daily_updates_equal_the_hindcast(unit, tmp_path):
+    fc, obs = synthetic(days=44, station=2)
+    options = {"refit_every": "10d", "window": 12, "window_unit": unit}
+    expected = fc.emos.calibrate(obs, **options).tn_location
+    gridemos.update(tmp_path / "store", fc[:33], obs, runs="latest", **options)
+    for day in range(33, 44):
+        known = obs.sel(time=slice(fc[RUN].values[day]))
+        today = gridemos.update(tmp_path / "store", fc[[day]], known, refit_every="240h")
+        assert today.tn_location.notnull().all()
+        np.testing.assert_array_equal(today.tn_location, expected[[day]])
