@@ -4,6 +4,8 @@ A short, calm window can give a steep fit, which overshoots on the first stormy 
 day on which a forecast is needed most. docs/models.md has the evidence for the constants.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridemos.core.distributions.elementwise import Floats
@@ -12,6 +14,8 @@ from gridemos.core.family import Family
 from gridemos.cube.cf.metadata import Quantity
 from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.cf.valid_range import valid_range
+from gridemos.fit.member_statistics import typical_amount
+from gridemos.model.specification import Specification
 
 # A centre overshoots if it is this many times the ensemble mean, and also this many times the
 # training CRPS above it.
@@ -20,20 +24,41 @@ _FAR_RATIO, _FAR_ERRORS = 2.0, 10.0
 _ABSURD_RATIO = 4.0
 # An intercept below this many times the training CRPS is no accident of sampling.
 _STEEP_ERRORS = 5.0
+# Dry members may raise the centre by this many times the training CRPS, at most.
+_DRY_ERRORS = 2.0
+# The log link may make a forecast this many times as wide as the fallback, at most.
+_WIDEST = 3.0
 # The errors of a calm window understate a storm's, so the fallback adds this share of the mean.
 _RELATIVE_ERROR = 0.25
 # A normal forecast with the mean log score s has the mean CRPS exp(s - 2), to within 1%.
 _LOG_SCORE_OF_UNIT_CRPS = 2.0
 
 
+class Sizes(NamedTuple):
+    """What is known of the size of a quantity's values without looking at any."""
+
+    #: The range of a possible median, in the user's units.
+    low: float
+    high: float
+    #: An everyday amount, as the model is fitted to it.
+    typical: float
+
+
+def sizes_of(quantity: Quantity, spec: Specification) -> Sizes:
+    low, high = valid_range(quantity)
+    # A family with no limit may put the median of a calm below zero.
+    low = low if quantity.kind is Kind.UNBOUNDED and low else -high
+    return Sizes(low, high, typical_amount(quantity, spec))
+
+
 def training_error(
-    family: Family, score: str, mean_score: Floats, mean: Floats, variance: Floats
+    family: Family, score: str, mean_score: Floats, mean: Floats, sizes: Sizes
 ) -> Floats:
     """The mean CRPS in training, or what stands in for it under the log score."""
     if score == "crps":
         return mean_score
     if family.censored:  # its log score mixes probabilities with densities, so it has no units
-        return np.sqrt((np.nan_to_num(variance) + (_RELATIVE_ERROR * mean) ** 2) / np.pi)
+        return np.maximum(sizes.typical, _RELATIVE_ERROR * abs(mean)) / np.sqrt(np.pi)
     return np.exp(np.minimum(mean_score, 700.0) - _LOG_SCORE_OF_UNIT_CRPS)
 
 
@@ -71,17 +96,23 @@ def _net_centre(family: Family, links: list[Floats], shape: Floats) -> Floats:
     return links[0] - shape if _is_shifted(family) else links[0]
 
 
-def plausible_medians(quantity: Quantity) -> tuple[float, float]:
-    """The physical range. A family with no limit may put the median of a calm below zero."""
-    low, high = valid_range(quantity)
-    return low if quantity.kind is Kind.UNBOUNDED and low else -high, high
+def rains_on_dry_members(dry_term: Floats, error: Floats) -> np.ndarray:
+    """Where the slope on the share of dry members adds rain: a window with few such members can."""
+    return dry_term > _DRY_ERRORS * error
+
+
+def is_too_wide(family: Family, links: list[Floats], mean: Floats, deviation: Floats) -> np.ndarray:
+    """Where the log link, a power of the ensemble's spread, gives far more than the fallback's."""
+    own = np.exp(np.minimum(links[1], 300.0)) / family.links.scale_per_deviation
+    # Width below a limit is censored away, so the forecast must also reach that far up.
+    return np.minimum(own, links[0] + own - mean) > _WIDEST * deviation
 
 
 def is_impossible(
-    family: Family, centre: Floats, parameters: tuple[Floats, ...], plausible: tuple[float, float]
+    family: Family, centre: Floats, parameters: tuple[Floats, ...], sizes: Sizes
 ) -> np.ndarray:
     """Where the median is no physical value. Under truncation a far centre need not make it so."""
-    low, high = plausible
+    low, high, _ = sizes
     suspect = np.asarray(
         (centre < raised(low, family.power)) | (centre > raised(high, family.power))
     )
@@ -91,16 +122,15 @@ def is_impossible(
     return (median < low) | (median > high)
 
 
-def fallback(
-    family: Family, mean: Floats, variance: Floats, error: Floats, shape: Floats
-) -> tuple[Floats, ...]:
-    """Parameters around the ensemble mean, with variance S² + π CRPS² + (mean / 4)².
-
-    The second term is the variance of a normal forecast that has the training CRPS.
-    """
-    links = family.links
+def fallback_deviation(family: Family, mean: Floats, variance: Floats, error: Floats) -> Floats:
+    """√(S² + π CRPS² + (mean / 4)²). π CRPS² is the variance of a normal with that CRPS."""
     variance = np.nan_to_num(variance) + np.pi * np.nan_to_num(error) ** 2
-    deviation = np.sqrt(variance + family.for_nonnegative * (_RELATIVE_ERROR * mean) ** 2)
+    return np.sqrt(variance + family.for_nonnegative * (_RELATIVE_ERROR * mean) ** 2)
+
+
+def fallback(family: Family, mean: Floats, deviation: Floats, shape: Floats) -> tuple[Floats, ...]:
+    """The parameters that give about this mean and standard deviation before any censoring."""
+    links = family.links
     spread = (links.scale_per_deviation * deviation) ** links.spread_power
     if _is_shifted(family):  # far enough from zero to be no more than mildly skewed
         shape = np.maximum(2 * deviation - mean, 0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from gridemos.fit.coefficients import (
     variable_prefix,
 )
 from gridemos.model.specification import Specification
-from gridemos.predict.fallback import fallback, is_impossible, overshoots, training_error
+from gridemos.predict import fallback
 
 _CASES_IN_CACHE = 2**15
 
@@ -66,9 +67,9 @@ def predict_block(
     spec: Specification,
     labels: tuple[str, ...],
     names: list[str],
-    plausible: tuple[float, float],
+    sizes: fallback.Sizes,
 ) -> tuple[np.ndarray, ...]:
-    """Each family's parameters, the status and the regime. Medians must be ``plausible``."""
+    """Each family's parameters, the status and the regime."""
     shape, slopes = table.shape[:-1], group_slopes(spec)
     coefficients = {
         name: np.broadcast_to(array, (*shape, array.shape[-1]) if name in slopes else shape)
@@ -79,9 +80,7 @@ def predict_block(
     for part in in_cache_sized_parts(shape):
         rows = {label: table[part][..., index] for index, label in enumerate(labels)}
         given = {name: array[part] for name, array in coefficients.items()}
-        for result, values in zip(
-            results, _predict_part(rows, given, spec, plausible), strict=True
-        ):
+        for result, values in zip(results, _predict_part(rows, given, spec, sizes), strict=True):
             result[part] = values
     return results
 
@@ -102,7 +101,7 @@ def _predict_part(
     rows: dict[str, np.ndarray],
     coefficients: dict[str, np.ndarray],
     spec: Specification,
-    plausible: tuple[float, float],
+    sizes: fallback.Sizes,
 ) -> tuple[np.ndarray, ...]:
     regime = np.zeros(rows["mean"].shape, "i1")
     if spec.threshold is not None:
@@ -111,7 +110,7 @@ def _predict_part(
     status = np.full(regime.shape, Outcome.FORECAST_MISSING, "i1")
     results: list[np.ndarray] = []
     for index, family in enumerate(spec.families):
-        parameters, outcome = _predict_family(family, spec, rows, coefficients, plausible)
+        parameters, outcome = _predict_family(family, spec, rows, coefficients, sizes)
         status = np.where(regime == index, outcome, status)
         usable = (regime == index) & ~_IS_GAP[outcome]
         results += [np.where(usable, parameter, np.nan) for parameter in parameters]
@@ -123,7 +122,7 @@ def _predict_family(
     spec: Specification,
     rows: dict[str, np.ndarray],
     coefficients: dict[str, np.ndarray],
-    plausible: tuple[float, float],
+    sizes: fallback.Sizes,
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     table, mean = coefficients_of(spec, family), rows["mean"].astype("f8")
     bias, intercept = coefficients.get(SITE_BIAS, np.zeros(())), coefficients[table[0].name]
@@ -145,16 +144,23 @@ def _predict_family(
     parameters, moved = family.links.parameters(*np.broadcast_arrays(*links))
 
     fit = coefficients[status_name(family)]
-    score = spec.score or family.default_score, coefficients[score_name(family)]
-    error = training_error(family, *score, mean, rows["variance"])
-    doubtful, absurd = overshoots(family, links, offsets, mean, error)
-    absurd = absurd | is_impossible(family, links[0], parameters, plausible)
+    score, raw = spec.score or family.default_score, mean - np.nan_to_num(bias)
+    error = fallback.training_error(family, score, coefficients[score_name(family)], mean, sizes)
+    deviation = partial(fallback.fallback_deviation, family, raw, rows["variance"], error)
+    doubtful, absurd = fallback.overshoots(family, links, offsets, mean, error)
+    absurd = absurd | fallback.is_impossible(family, links[0], parameters, sizes)
+    dry_share = rows["dry_share"] if family.links.centre_statistics else 0.0
+    if family.links.centre_statistics:
+        slope = coefficients[variable_prefix(family) + "slope_dry_share"]
+        absurd |= fallback.rains_on_dry_members(slope * dry_share, error)
+    # The log score of a censored fit does not tell how wide its forecasts should be.
+    if family.links.log_spread and (score == "crps" or not family.censored):
+        absurd |= fallback.is_too_wide(family, links, raw, deviation()) & np.isfinite(error)
     if absurd.any():
-        shape = np.clip(
-            family.links.shape.start if family.links.shape else 0, *spec.bounds_of_shape(family)
-        )
-        raw = fallback(family, mean - np.nan_to_num(bias), rows["variance"], error, shape)
-        parameters = tuple(np.where(absurd, *both) for both in zip(raw, parameters, strict=True))
+        start = family.links.shape.start if family.links.shape else 0
+        shape = np.clip(start, *spec.bounds_of_shape(family))
+        safe = fallback.fallback(family, raw - dry_share * deviation(), deviation(), shape)
+        parameters = tuple(np.where(absurd, *both) for both in zip(safe, parameters, strict=True))
     outcome = np.zeros(mean.shape, "i1")
     for reason, where in (  # a later reason replaces an earlier one
         (Outcome.SITE_BIAS_UNKNOWN, np.isnan(bias)),

@@ -31,7 +31,7 @@ from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
 from gridemos.predict import adaptive
 from gridemos.predict.coefficient_lookup import coefficients_for
-from gridemos.predict.fallback import plausible_medians
+from gridemos.predict.fallback import sizes_of
 from gridemos.predict.parameters import (
     Outcome,
     group_slopes,
@@ -157,7 +157,7 @@ def _predict_from_links(
             "spec": spec.without_fields(),
             "labels": statistics.labels,
             "names": used,
-            "plausible": plausible_medians(description.quantity),
+            "sizes": sizes_of(description.quantity, spec),
         },
         dask="parallelized",
         output_dtypes=["f8"] * len(parameters) + ["i1", "i1"],

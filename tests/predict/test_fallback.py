@@ -48,3 +48,37 @@ def test_a_steep_fit_is_kept_among_the_cases_that_it_was_trained_on():
 def test_stored_statuses_keep_their_numbers_and_gaps():
     assert (Outcome.EXTRAPOLATED, Outcome.IMPLAUSIBLE, Outcome.FALLBACK) == (5, 11, 12)
     assert [outcome for outcome in Outcome if outcome.is_gap] == [6, 7, 8, 9, 10, 11]
+
+
+def showers():
+    """Synthetic rain, whose last ensemble is dry."""
+    rng = np.random.default_rng(0)
+    mean = rng.gamma(4, 1.5, 40)
+    members = mean[:, None] * rng.uniform(0.7, 1.3, (40, 10))
+    members[-1] = 0
+    return one_site(members, mean * rng.uniform(0.5, 1.5, 40), "mm", "tp")
+
+
+@pytest.mark.parametrize("score", ["crps", "log"])
+def test_a_dry_ensemble_is_no_sign_of_heavy_rain(score):
+    fc, obs = showers()
+    coefs = fc.emos.fit(obs, model="gev0", score=score, runs="latest")
+    # As after a window whose one dry member met a downpour.
+    coefs["gev0_slope_dry_share"][:] = 200.0
+    pred = fc[-1:].emos.predict(coefs)
+    assert pred.status == Outcome.FALLBACK
+    assert pred.emos.exceedance(0) < 0.2
+    assert pred.emos.quantile(0.99) < 5
+
+
+def test_the_log_link_does_not_blow_up_on_an_unusual_spread():
+    fc, obs = showers()
+    options = {"model": "normal", "limits": (0, None), "spread_link": "log"}
+    coefs = fc[:-1].emos.fit(obs, runs="latest", **options)
+    today = fc[-2:-1].copy(data=[np.linspace(0, 12, 10)])
+    coefs["normal_spread_intercept"][:], coefs["normal_spread_slope"][:] = 0.0, 1.0
+    assert today.emos.predict(coefs).status == Outcome.PREDICTED
+    coefs["normal_spread_slope"][:] = 4.0
+    pred = today.emos.predict(coefs)
+    assert pred.status == Outcome.FALLBACK
+    assert pred.emos.quantile(0.9) < 13
