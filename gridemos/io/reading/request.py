@@ -48,7 +48,7 @@ class Request:
         return self.lead if isinstance(self.lead, str) and self.lead in units else None
 
 
-def remedy(template: str, **values: Any) -> Message:
+def remedy(template: str, **values: Any) -> tuple[Message, ...]:
     """Advice in which each ``{name}`` is that option, with its value if one is given.
 
     ``template`` must be a literal: braces in a user's text would be taken for options.

@@ -56,6 +56,9 @@ LAYOUTS = {
     "a legend with scaled units": (LEGEND, "FF"),
     "units above the names": ("variable,speed\nunit,m/s\nlevel,10 m\ntime,wind\n" + ROWS, None),
     "units in a comment": ("# Units: m/s\ntime,wind\n" + ROWS, None),
+    "units in a comment below": ("time,wind\n# units: m/s\n" + ROWS, None),
+    "a legend in columns": ("WS   speed at 10 metres (m/s)\ntime,WS\n" + ROWS, None),
+    "a legend below the stations": (LEGEND.replace("#\n# DD = direction (in degrees)\n", ""), "FF"),
     "units beside a remark": ("time,wind (10 m) (m/s)\n" + ROWS, None),
     "a remark and a row of units": ("time,wind (10 m)\n,m/s\n" + ROWS, None),
     "a missing code": ("# nodata = 88\ntime,wind_ms\n" + ROWS.replace(",\n", ",88\n"), None),
@@ -100,6 +103,8 @@ def test_unknown_units_in_a_row_of_units_are_kept(table):
         (SITE.format(3600).replace("\n", "\ndeg,deg,m,s,\n", 1), 21),
         ("# Time zone: Europe/Paris\n", 20),
         ("utc_offset = -1\n", 23),
+        ("# All times are in UTC+3\n", 19),
+        ("#INFO: Time Zone -> Asia/Tokyo\n", 13),
     ],
 )
 def test_a_stated_zone_is_used_and_an_offset_beats_a_name(table, above, hour):
@@ -120,6 +125,8 @@ def test_minutes_are_units_only_of_a_duration(table):
 def test_an_abbreviated_zone_is_asked_about(table):
     with pytest.raises(InputError, match=r"CET.*timezone="):
         open_observations(table("# timezone: CET\ntime,wind\n" + ROWS))
+    with pytest.raises(InputError, match=r"local time.*timezone="):
+        open_observations(table("Dates are given in local time\ntime,wind\n" + ROWS))
 
 
 def test_files_of_one_site_each_become_stations(table, tmp_path):

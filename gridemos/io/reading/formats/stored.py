@@ -115,7 +115,7 @@ class Packing:
         present = np.count_nonzero(~np.isnan(values))
         # One or two distinct numbers beside real values are codes, as for the sea in a land field.
         if 2 * masked.size > present and (masked.size == present or np.unique(masked).size > 2):
-            low, high = self.limits or ()
+            low, high = self.limits or (-np.inf, np.inf)
             warn(
                 f"{masked.size:,} of {present:,} values that were checked in {what} lie outside "
                 f"its valid_range of {low:g} to {high:g}, and count as missing. They run from "
@@ -155,7 +155,8 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
 
 def sample_index(shape: tuple[int, ...]) -> tuple[slice, ...]:
     """The start of an array, small enough to be read while it is opened."""
-    room, index = _SAMPLE_SIZE, []
+    room = _SAMPLE_SIZE
+    index: list[slice] = []
     for size in reversed(shape):
         index.insert(0, slice(0, max(1, min(size, room))))
         room //= max(1, size)

@@ -59,8 +59,8 @@ def with_times_marked(dataset: xr.Dataset) -> xr.Dataset:
     if texts:  # WRF writes 2024-03-01_06:00:00, and then the same in minutes
         values = np.char.replace(values.astype(str), "_", "T")
         dataset = dataset.drop_vars([key, *counts])
-    name = "time" if texts and "time" not in dataset.variables else key
-    return dataset.assign_coords({name: (coords[key].dims, values, attrs)})
+    marked = "time" if texts and "time" not in dataset.variables else key
+    return dataset.assign_coords({marked: (coords[key].dims, values, attrs)})
 
 
 def _is_unix(numbers: np.ndarray) -> bool:

@@ -149,7 +149,7 @@ def _decode_times_and_leads(array: xr.DataArray) -> xr.DataArray:
     return array.assign_coords(decoded) if decoded else array
 
 
-def _decoded_leads(coords: Mapping[Any, xr.Variable], name: str) -> dict[str, xr.Variable]:
+def _decoded_leads(coords: Mapping[Any, xr.Variable], name: str) -> dict[Any, xr.Variable]:
     """The lead and its bounds as durations, where they are not that yet."""
     lead, decoded = coords[name], {}
     if lead.dtype == "m8[ns]":

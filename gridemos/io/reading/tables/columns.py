@@ -149,6 +149,8 @@ def _kinds(headers: list[Header], request: Request) -> dict[str, Header]:
         preferred = [header for header in matches if str(header.note).lower() == "utc"]
         if kind == "station" and len(matches) > 1:
             preferred = [header for header in matches if header.name.lower().endswith("id")]
+        if kind == "time" and not preferred:  # a full date and time beats the time of day alone
+            preferred = [header for header in matches if "date" in header.name.lower()]
         matches = preferred or matches
         if kind in kinds or not matches:
             continue

@@ -229,7 +229,7 @@ def _by_layout(texts: list[str]) -> Iterator[tuple[np.ndarray, str, np.ndarray]]
 
 def _parse_layout(
     layout: str, characters: np.ndarray, orders: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray | np.timedelta64]:
     """The times of texts with one layout, read in each of ``orders``, and their UTC offsets."""
     layout = _WEEKDAY_OR_ORDINAL.sub(lambda found: " " * len(found[0]), layout)
     date = _COMPACT.match(layout) or _DATE.match(layout)

@@ -27,13 +27,18 @@ POSITION_KINDS = ("latitude", "longitude", "elevation")
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_ROWS_BELOW_NAMES = 5
+_METRES_A_FOOT = 0.3048
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _DATA_CELL = re.compile(
     r"(?!1$)[+-]?[.,]?\d[\d.,]*$|[+-]?\d\d|\d+([./-])\d+\1\d|.*(\d:\d\d|\b\d{4}$(?<!8601))"
 )
-_KEY_VALUE = re.compile(r'"?([^\W\d][\w ()/\[\]-]{0,40}?)"?\s*[=:,;\t]\s*(.*?)[\s,;]*')
+_KEY_VALUE = re.compile(r'"?([^\W\d][\w ()/\[\]-]{0,40}?)"?(?:\s*[=:,;\t]|\s\s)\s*(.*?)[\s,;]*')
 _POSITION = re.compile(r"([+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d\d?)?) ?(?:°|deg\w*|m)? ?([NESW]?)")
 _ZONE = re.compile(r"[A-Z][a-z]+/[\w/+-]+|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?(?![\d.])|^(?:UTC|GMT)")
+_ZONE_IN_TEXT = re.compile(
+    r"(?i:time ?zone\W+?|\b(?:times?|timestamps?|dates)\b.* in )"
+    r"([A-Z][a-z]+/[A-Z][\w/+-]+|(?:UTC|GMT) ?[+-][\d:]+|LST\b|(?i:local (?:\w+ )?time))"
+)
 _OFFSET_KEY = re.compile(r"(?:utc|gmt)offset(seconds|minutes|hours|)")
 _MISSING_KEY = re.compile(r"(missing|nodata|fill)(data)?(value|code)?")
 _TRACE_CODE = re.compile(r"\((-\d) \w+ ?<")  # as in "(-1 for <0.05 mm)"
@@ -77,19 +82,24 @@ class HeaderBlock:
             )
             if kind in POSITION_KINDS and number:
                 sign = -1 if number[2] in ("S", "W") else 1
-                positions.setdefault(kind, {})[station] = sign * float(number[1].replace(",", "."))
+                scale = _METRES_A_FOOT if read_header(key).note in ("ft", "feet") else 1
+                positions.setdefault(kind, {})[station] = (
+                    sign * scale * float(number[1].replace(",", "."))
+                )
         headers = self._headers(general, units_in(by_kind.get("units", "")))
         return Table(frame, origin, headers, by_kind.get("quantity"), _zone(statements), positions)
 
     def _statements(self) -> Iterator[tuple[str, str, str]]:
-        """The station (or ""), the key and the value of all that is stated above the names."""
+        """The station (or ""), the key and the value of all that is stated around the names."""
         keys: list[str] = []
         delimiter = ""
-        for line in self.above:
+        for line in self.above + self.below:
+            if sentence := _ZONE_IN_TEXT.search(line):
+                yield "", "timezone", sentence[1]
             values = cells_of(line, delimiter) if keys else []
             if len(values) == len(keys) > 0 and not re.search(r"\d", line) and values != keys:
                 continue  # a row of units
-            if len(values) >= len(keys) > 0 and re.search(r"\d", line):
+            if len(values) >= len(keys) > 0 and sum(map(_is_number, values[: len(keys)])) > 1:
                 station = values[0].rstrip(":") if read_header(keys[0]).kind == "station" else ""
                 yield from ((station, *pair) for pair in zip(keys, values, strict=False))
                 continue
@@ -109,7 +119,7 @@ class HeaderBlock:
         units_row = max(rows, key=_count_units, default=[])
         certain = _count_units(units_row) > 0
         if not certain:
-            units_row = below[0] if below else []
+            units_row = next((row for row in below if len(row) == len(names)), [])
         cells = dict(zip(names, (cell.strip("()[]") for cell in units_row), strict=False))
         missing = [
             (float(value), np.nan)
@@ -153,7 +163,8 @@ def find_header_block(lines: list[str], request: Request) -> HeaderBlock:
             break
         if any(_DATA_CELL.match(cell) and not units_in(cell, usual_only=True) for cell in cells):
             break
-        if len(cells) == len(names) and any(cell.strip("-=+:") for cell in cells):
+        is_row = len(cells) == len(names) and any(cell.strip("-=+:") for cell in cells)
+        if is_row or lines[number].startswith("#"):
             end = number + 1
     below = [line if line.strip("-=+:| ") else "" for line in bare[start + 1 : end]]
     again = {line.strip() for line in lines[:end] if not _DATA_CELL.match(line)}
@@ -217,6 +228,10 @@ def _units_in_legend(legend: str) -> str | None:
     ending = re.findall(r"\bin ([^()]+?)\.?$", legend)
     phrases = (re.sub("(?i)gra(den|d) celsius", "degC", text) for text in (legend, *ending))
     return next(filter(None, (units_in(text, usual_only=True) for text in phrases)), None)
+
+
+def _is_number(text: str) -> bool:
+    return bool(_POSITION.fullmatch(unicodedata.normalize("NFKC", text)))
 
 
 def _plain(key: str) -> str:

@@ -32,7 +32,7 @@ _KINDS = {
     "minute": "minute",
     "member": _either(MEMBER_NAMES) + "|mbr|mem|ensmember|(member|ensemble)(number|no)",
     "station": "(stations?|site|stn|location|wmo|icao|sensor)(id|code|number|no|nr|num|abbr)?"
-    "|sid|stid|stationlocation",
+    "|sid|stid|stationlocation|(observation|weather)station",
     "name": "(station|site|location)?name",
     "id": "id",
     "latitude": "(station)?(lat|latitude)",
@@ -59,8 +59,8 @@ _SUFFIX = re.compile(
 )
 # MM is the month after a year and the minute after an hour. Elsewhere DD is the wind direction.
 _NEXT_DATE_PART = {
-    "year": (("mm", "mn", "mon"), "month"),
-    "month": (("dd", "da"), "day"),
+    "year": (("m", "mm", "mn", "mon"), "month"),
+    "month": (("d", "dd", "da"), "day"),
     "hour": (("mm", "mn", "mi", "min"), "minute"),
 }
 _SOME_TIME = re.compile(

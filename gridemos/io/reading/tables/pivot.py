@@ -178,7 +178,7 @@ def _pivot(records: Records, locate: Callable[[int], str]) -> xr.DataArray:
     data, filled = np.full(size, np.nan, np.result_type(*{own.dtype for own in columns})), 0
     for offset, values in zip(of_column, columns, strict=True):
         present = ~np.isnan(values)
-        filled += np.count_nonzero(present)
+        filled += int(np.count_nonzero(present))
         kept = slice(None) if present.all() else present
         data[offset:][of_row[kept]] = values[kept]
     if filled > size - np.count_nonzero(np.isnan(data)):

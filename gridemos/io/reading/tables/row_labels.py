@@ -149,7 +149,8 @@ def _clock(frame: pd.DataFrame, kinds: dict[str, Header], dates: pd.Series) -> p
 
 def _formatted(pattern: str, *columns: pd.Series) -> pd.Series:
     """Several columns as one of text. Each distinct combination is formatted once."""
-    codes, parts = np.zeros(len(columns[0]), "i8"), []
+    codes = np.zeros(len(columns[0]), "i8")
+    parts: list[np.ndarray] = []
     for column in columns:
         own, cells = distinct_cells(column)
         texts = np.array([re.sub(r"(\.0| 00:00:00)$", "", str(cell)) for cell in cells], object)
