@@ -13,6 +13,7 @@ from gridemos.cube.axes import Axes
 from gridemos.cube.description import description_of
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
+from gridemos.cube.time.reports import known_after
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.member_statistics import further_statistics, member_statistics
 from gridemos.fit.training import fit_statistics, training_set
@@ -55,6 +56,7 @@ class Archive:
                 ".",
             )
         self.run: str = self.axes.run
+        self.known_after = known_after(observations)
         model, needed = next(iter(suitable_models(description).items()))
         usual = specify(forecast, model=model, **needed)
         observed = description.labelled(training_set(observations, description, usual)[0])

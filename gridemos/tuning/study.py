@@ -113,7 +113,7 @@ def study(
     archive = Archive(forecast, observations, weights)
     resolution = resolution_in(archive.description.quantity.units, obs_resolution)
     delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
-    delay = max(parse_duration(each, option="obs_delay") for each in delays)
+    delay = max(archive.known_after, *(parse_duration(each, option="obs_delay") for each in delays))
     selected, verified = _periods(archive, selection, verification, delay)
     lists = {"model": models, "window": windows, "threshold": thresholds}
     suitable = list(suitable_models(archive.description))

@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
+from gridemos.cube.time.reports import waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.forecast.evaluation import evaluate
 from gridemos.model.specification import FitOptions
@@ -83,6 +84,11 @@ def plan(
     """The values to try for each option, and the candidates that they make."""
     fixed, given = dict(options), dict(lists)
     searched = grid.checked_search(search, fixed)
+    if "obs_delay" in searched:
+        delays = (waiting({"obs_delay": own}, archive.known_after) for own in searched["obs_delay"])
+        searched["obs_delay"] = list(dict.fromkeys(own["obs_delay"] for own in delays))
+    else:
+        fixed = waiting(fixed, archive.known_after)
     for name, plural in grid.LISTED.items():
         if name in fixed and given[name] is not None:
             raise InputError(

@@ -67,6 +67,15 @@ def test_a_report_made_after_the_issue_time_never_trains_that_run(archive):
         assert not one.isel({RUN: -1}).equals(other.isel({RUN: -1}))
 
 
+def test_tuning_waits_for_late_reports(archive):
+    forecast, observed = archive
+    late = open_observations(reports(observed, 5), time_tolerance="10min")
+    found = forecast.emos.tune(late, windows=[12])
+    expected = forecast.emos.tune(observed, windows=[12], obs_delay="10min")
+    assert found.best == expected.best
+    assert found.best["obs_delay"] == "10min"
+
+
 def test_the_store_waits_for_late_reports_that_it_was_given_earlier(archive, tmp_path):
     forecast, observed = archive
     late = open_observations(reports(observed, 5), time_tolerance="10min")
