@@ -33,6 +33,12 @@ _FORECAST = Argument("forecast", "the raw ensemble: files, folders, globs or URL
 _ENSEMBLE = (flags.FORECAST_READING, flags.PERIOD, flags.INTERPOLATION)
 _PAIRS = (flags.FORECAST_READING, flags.OBSERVATION_READING, flags.PERIOD, flags.INTERPOLATION)
 _FIXED = flags.MODEL.without("runs")
+#: The options that decide which code a fit needs.
+_COMPILED = ("model", "limits", "power", "spread_link", "score", "threshold", "preset", "estimator")
+_QUANTITY = flags.choice("quantity", "wind,rain,cloud", "what a preset is for (default wind)")
+COMPILED_MODEL = Group(
+    "model", (*(flag for flag in flags.MODEL.flags if flag.option in _COMPILED), _QUANTITY)
+)
 
 
 def _optional_output(text: str) -> Flag:
@@ -44,6 +50,10 @@ _COMMANDS = (
     Command(
         "demo", "Calibrate and verify a synthetic ensemble, and write a report.", "demo",
         (Argument("folder", "for the files (default gridemos-demo)", "?"),), (), (),
+    ),
+    Command(
+        "compile", "Compile a model's code ahead of its first run, as when building an image.",
+        "compile --model gev0", (), (), (COMPILED_MODEL,),
     ),
     Command(
         "inspect", "Say what is in forecast or observation files, and how many cases pair up.",

@@ -1,8 +1,9 @@
 """Compile on first use, through a disk cache that neither goes stale nor races.
 
-Numba notices a change only in a function's own file, and does not lock its index. So each
-function is cached under a name that holds a digest of every source that it imports, and is
-loaded or compiled under a file lock.
+Numba notices a change only in a function's own file, does not lock its index, and after a failed
+write can point the index at another processor's code. So each function is cached under a name that
+stands for the processor, the compiler and every source that it imports, and is loaded or compiled
+under a file lock.
 """
 
 import hashlib
@@ -11,7 +12,7 @@ import pickle
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -22,10 +23,11 @@ from typing import Any
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 _CORE = Path(__file__).parent
-_IMPORT = re.compile(rb"^\s*from gridemos\.core([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^\s*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 _AS_IMPORTED = {path: path.read_bytes() for path in _CORE.rglob("*.py")}
 _LOCK = threading.RLock()
 _READY: dict[tuple[str, str], Any] = {}
+_FOLDERS: set[Path | None] = set()
 
 
 def compiled(
@@ -47,10 +49,15 @@ def compiled(
         if key not in _READY:
             digest = _digest([function.__module__, *modules])
             copy = FunctionType(function.__code__, function.__globals__ | names())
-            stem = f"{function.__name__}_{variant}_v"
+            stem = f"{function.__name__}_{variant}_{_processor()}_v"
             copy.__qualname__ = stem + (digest or "")
             _READY[key] = _load(copy, signature(), callback, stem if digest else None)
         return _READY[key]
+
+
+def cache_folders() -> frozenset[Path | None]:
+    """Where the code that this process has used is stored. None stands for any that is not."""
+    return frozenset(_FOLDERS)
 
 
 def _load(function: FunctionType, signature: Any, callback: bool, stem: str | None) -> Any:
@@ -80,10 +87,13 @@ def _load(function: FunctionType, signature: Any, callback: bool, stem: str | No
             with FileLock(folder / f"{stem}.lock"):
                 _remove(p for p in folder.glob(f"*.{stem}*") if function.__qualname__ not in p.name)
                 try:
-                    return build(True)
+                    found = build(True)
                 except (EOFError, pickle.UnpicklingError):
                     _remove(folder.glob(f"*.{stem}*"))
-                    return build(True)
+                    found = build(True)
+            _FOLDERS.add(folder)
+            return found
+    _FOLDERS.add(None)
     return build(False)
 
 
@@ -101,11 +111,41 @@ def _announce() -> None:
     )
 
 
+def _short_hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def _processor() -> str:
+    """Stands for what Numba compiles for: this processor, or the one that its settings name."""
+    from llvmlite import binding
+    from numba.core import codegen, config
+
+    name, features = (getattr(config, setting) for setting in ("CPU_NAME", "CPU_FEATURES"))
+    host = binding.get_host_cpu_name(), codegen.get_host_cpu_features()
+    return _short_hash(
+        binding.get_process_triple(), name or host[0], host[1] if features is None else features
+    )
+
+
+def _imported(path: Path, source: str) -> Iterator[Path]:
+    """The files in core that a source imports, by absolute or relative names."""
+    for origin, listed in _IMPORT.findall(source):
+        depth = len(origin) - len(origin.lstrip("."))
+        root = path.parents[depth - 1] if 0 < depth <= len(path.parents) else _CORE.parents[1]
+        for name in ("", *re.findall(r"\w[\w.]*", listed)):
+            module = root.joinpath(*f"{origin}.{name}".split("."))
+            yield from _AS_IMPORTED.keys() & {Path(f"{module}.py"), module / "__init__.py"}
+
+
 def _digest(modules: Iterable[str]) -> str | None:
-    """A digest of these modules and all that they import from core.
+    """A digest of the compiler's version, these modules and all that they import from core.
 
     None if a source is missing or has changed since import, and so may not be the code that runs.
     """
+    import llvmlite
+    import numba
+
     files = [getattr(sys.modules.get(name), "__file__", None) for name in modules]
     waiting = [Path(__file__), *(Path(file or "") for file in files)]
     sources: dict[Path, bytes] = {}
@@ -118,8 +158,5 @@ def _digest(modules: Iterable[str]) -> str | None:
         sources[path] = source = path.read_bytes()
         if source != _AS_IMPORTED.get(path, source):
             return None
-        for module, imported in _IMPORT.findall(source):
-            base = _CORE.joinpath(*module.decode().split("."))
-            stems = [base, *(base / name for name in re.findall(r"\w+", imported.decode()))]
-            waiting += [p for stem in stems if (p := stem.with_suffix(".py")) in _AS_IMPORTED]
-    return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()[:16]
+        waiting += _imported(path, source.decode())
+    return _short_hash(numba.__version__, llvmlite.__version__, sorted(sources.values()))

@@ -212,9 +212,7 @@ class Standardisation:
         point = self.of(raw)
 
         # The mean logarithm says little of the wider cases, so the log link adds its deviation.
-        link = self._mean_link(point) + links.log_spread * point[first + 1] * (
-            self.upper[first + 1] > 0
-        )
+        link = self._mean_link(point) + links.log_spread * point[first + 1]
         width = self.scale_of(link) / links.scale_per_deviation
         lower, upper = self.settings.limits
         side = 2 * (self.level - lower) / (upper - lower) - 1 if np.isfinite(lower) else 1

@@ -19,7 +19,7 @@ def on_lanes(function, *arrays, dtype=np.float64):
     """The results of ``function``, a list of lanes, as (result, value) for 1-D arrays."""
     precision = lanes.SINGLE if dtype == np.float32 else lanes.DOUBLE
     module = ir.Module()
-    declared = ir.FunctionType(ir.VoidType(), [precision.as_pointer()] * 2)
+    declared = ir.FunctionType(ir.VoidType(), [lanes.POINTER] * 2)
     emitted = ir.Function(module, declared, "run")
     builder = ir.IRBuilder(emitted.append_basic_block())
     with lanes.emitting(builder, precision):

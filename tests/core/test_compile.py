@@ -26,14 +26,17 @@ print(compiled(scaled, "int", lambda: "int64(int64)")(7))
 
 @pytest.fixture
 def package(tmp_path):
-    """A package with the real cache and one small function, two imports away from its constant."""
+    """The real cache and one small function, which reaches its constant by every kind of import."""
     core = tmp_path / "gridemos/core"
     core.mkdir(parents=True)
     shutil.copy(compile_module.__file__, core)
     (core.parent / "__init__.py").touch()
     (core / "__init__.py").touch()
     (core / "function.py").write_text(FUNCTION)
-    (core / "middle.py").write_text("from gridemos.core import base\nFACTOR = base.FACTOR")
+    (core / "middle.py").write_text("from .inner import base\nFACTOR = base.FACTOR")
+    (core / "inner").mkdir()
+    (core / "inner/__init__.py").write_text("from . import last\nbase = last.base")
+    (core / "inner/last.py").write_text("import gridemos.core.base as base")
     (core / "base.py").write_text("FACTOR = 2")
     return core
 
@@ -71,6 +74,20 @@ def test_a_changed_dependency_is_compiled_again(package):
     (index,) = package.glob("__pycache__/*.nbi")
     index.write_bytes(b"")
     assert outcome(start(package)) == (210, 1)
+
+
+def test_unlike_processors_share_no_file(package):
+    """Numba reuses a file's name when its index is stale, whichever processor's code it holds."""
+
+    def stored():
+        return {path: path.read_bytes() for path in package.glob("__pycache__/*.nb?")}
+
+    older_numba = "import numba; numba.__version__ = '0.1'"
+    assert outcome(start(package, older_numba, NUMBA_CPU_NAME="generic")) == (14, 1)
+    before = stored()
+    assert outcome(start(package)) == (14, 1)
+    assert before.items() < stored().items()
+    assert len(stored()) == 2 * len(before) == 4
 
 
 def test_no_writable_folder(package):

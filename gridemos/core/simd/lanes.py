@@ -20,6 +20,7 @@ SINGLE = ir.VectorType(ir.FloatType(), WIDTH)
 DOUBLE = ir.VectorType(ir.DoubleType(), WIDTH)
 #: Single precision, with two cases a lane. Their instructions overlap in the processor.
 PAIRED = ir.VectorType(ir.FloatType(), 2 * WIDTH)
+POINTER = ir.PointerType()
 _INT = ir.IntType(64)
 
 #: Lanes, or a Python number that stands for the same value in every lane.
@@ -150,12 +151,12 @@ class Cell(Lanes):
 
     def __init__(self, initial: Number) -> None:
         value = _raw(initial)
-        self._slot = _allocate(value.type, 1)
+        self._kind, self._slot = value.type, _allocate(value.type, 1)
         self.set(Lanes(value))
 
     @property
     def raw(self) -> ir.Value:
-        return _now.builder.load(self._slot)
+        return _now.builder.load(self._slot, typ=self._kind)
 
     def set(self, value: Number) -> None:
         _now.builder.store(_raw(value), self._slot)
@@ -358,15 +359,15 @@ def _allocate(kind: ir.Type, size: int) -> ir.Value:
     builder.position_at_start(builder.function.entry_basic_block)
     slot = builder.alloca(ir.ArrayType(kind, size))
     builder.position_at_end(block)
-    return builder.bitcast(slot, kind.as_pointer())
+    slot.type = POINTER  # llvmlite still gives it a type, unless told otherwise at import
+    return slot
 
 
 class Rows:
     """Consecutive `Lanes` in memory, converted to and from the present precision."""
 
     def __init__(self, pointer: ir.Value, precision: ir.Type) -> None:
-        self.precision = precision
-        self._pointer = _now.builder.bitcast(pointer, precision.as_pointer())
+        self.precision, self._pointer = precision, pointer
 
     @classmethod
     def local(cls, size: int) -> "Rows":
@@ -374,7 +375,8 @@ class Rows:
         return cls(_allocate(_now.precision, size), _now.precision)
 
     def _address(self, index: Count) -> ir.Value:
-        return _now.builder.gep(self._pointer, [_integer(index)], inbounds=True)
+        steps = [_integer(index)]
+        return _now.builder.gep(self._pointer, steps, inbounds=True, source_etype=self.precision)
 
     def after(self, count: Count) -> "Rows":
         return Rows(self._address(count), self.precision)
@@ -385,7 +387,8 @@ class Rows:
         return Rows.local(length) if known else Rows(self._pointer, _now.precision)
 
     def __getitem__(self, index: Count) -> Lanes:
-        return convert(Lanes(_now.builder.load(self._address(index), align=4)), _now.precision)
+        stored = _now.builder.load(self._address(index), align=4, typ=self.precision)
+        return convert(Lanes(stored), _now.precision)
 
     def __setitem__(self, index: Count, value: Number) -> None:
         stored = convert(Lanes(_raw(value)), self.precision)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gridemos.core.compile import OPTIONS
 from gridemos.core.simd.lanes import (
     DOUBLE,
+    POINTER,
     SINGLE,
     WIDTH,
     Cell,
@@ -39,6 +40,7 @@ def find_moments(_: Any, tile: Any, size: Any, limits: Any, moments: Any) -> Any
         def rows(at: int) -> Rows:
             kind = signature.args[at]
             address = context.make_array(kind)(context, builder, values[at]).data
+            address = builder.inttoptr(builder.ptrtoint(address, values[1].type), POINTER)
             return Rows(address, SINGLE if kind.dtype == types.float32 else DOUBLE)
 
         with emitting(builder):

@@ -6,7 +6,6 @@ block, for each pass. The sums are the same either way. An even sample lies in t
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
@@ -36,20 +35,20 @@ _ORIGIN = VECTORS.index("origin")
 
 
 @intrinsic
-def _call(_: Any, function: Any, argument: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        number = values[0].type
-        declared = ir.FunctionType(number, [number.as_pointer()])
-        pointer = builder.inttoptr(values[1], number.as_pointer())
-        return builder.call(builder.inttoptr(values[0], declared.as_pointer()), [pointer])
+def _as_function(_: Any, address: Any) -> Any:
+    """The C function at this address, which takes an address and gives an integer."""
+    function = types.ExternalFunctionPointer(types.int64(types.uintp), get_pointer=None)
 
-    return types.int64(types.int64, types.uintp), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(function))
+
+    return function(types.int64), emit
 
 
 @inlined
 def run_routine(scratch: Scratch, routine: int, option: int) -> int:
     scratch.arguments[ROUTINE], scratch.arguments[OPTION] = routine, option
-    return _call(scratch.routines, scratch.arguments.ctypes.data)  # type: ignore[call-arg]
+    return _as_function(scratch.routines)(scratch.arguments.ctypes.data)  # type: ignore[call-arg]
 
 
 @inlined

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from gridemos.core.compile import compiled
 from gridemos.core.family import Family
 from gridemos.core.links import Links
-from gridemos.core.simd.lanes import DOUBLE, SINGLE, Index, Rows, branch, emitting
+from gridemos.core.simd.lanes import DOUBLE, POINTER, SINGLE, Index, Rows, branch, emitting
 from gridemos.core.solver import newton, scaling, sums
 from gridemos.core.solver.memory import ARGUMENTS, ROUTINE, Routine
 from gridemos.core.solver.terms.training import Training
@@ -52,13 +52,13 @@ def _dispatcher(links: Links, training: Training, score: str, simple: bool) -> A
             # Otherwise a spilled register straddles two cache lines, in most processes.
             builder.function.attributes.alignstack = 64
             builder.function.attributes.add("noinline")
-            packed = builder.load(values[0])
+            packed = builder.load(values[0], typ=context.get_value_type(_PACKED))
             numbers = [builder.extract_value(packed, i) for i in range(ARGUMENTS)]
             result = builder.alloca(numbers[0].type)
             builder.store(numbers[0].type(0), result)
             with emitting(builder):
                 memory, coarse_memory, fine, coarse = (
-                    Rows(builder.inttoptr(address, kind.as_pointer()), kind)
+                    Rows(builder.inttoptr(address, POINTER), kind)
                     for address, kind in zip(numbers, (DOUBLE, SINGLE) * 2, strict=False)
                 )
                 routine, option, n_centre, n_spread, *rest = map(Index, numbers[ROUTINE:])
@@ -70,7 +70,7 @@ def _dispatcher(links: Links, training: Training, score: str, simple: bool) -> A
                     with branch(routine.equals(number)):
                         if (answer := function(model, work, *more)) is not None:
                             builder.store(answer.raw, result)
-            return builder.load(result)
+            return builder.load(result, typ=numbers[0].type)
 
         return types.int64(arguments), emit
 

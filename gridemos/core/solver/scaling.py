@@ -140,7 +140,7 @@ def _hold_at_raw_ensemble(
 
     link = mean_spread(model, work, point)
     if links.log_spread:
-        link += where(work.upper[first + 1] > work.lower[first + 1], point[first + 1], 0.0)
+        link += point[first + 1]
     width = _scale_of(link, model) / links.scale_per_deviation
     side = 2.0 * (observed - work.lower_limit) / (work.upper_limit - work.lower_limit) - 1.0
     side = where(is_finite(work.lower_limit), side, 1.0)
