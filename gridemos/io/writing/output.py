@@ -85,7 +85,7 @@ class Output:
         self.staging.restore()
         durable.discard(self.staging.file)
         if not keep_chunks:
-            self.staging.clear()
+            self.staging.abandon(self._stage)
 
 
 def fingerprint(variables: Mapping[str, xr.Variable], source_state: str) -> str:

@@ -183,6 +183,11 @@ class RemoteStaging:
             with suppress(OSError):
                 self._system.rm(self._folder.as_posix(), recursive=True)
 
+    def abandon(self, stage: Path) -> None:
+        """Delete a failed job's chunks, unless the output that they replace may be gone."""
+        if not self.was_placing():
+            self._delete(stage / name for name in self._names(stage))
+
     def prepare_to_place(self, finished: Path) -> None:
         """Give way, before the target is touched, to a writer that has deleted our chunks."""
         if self._staged and not set(self._staged) <= set(self._names(finished)):
@@ -226,7 +231,7 @@ class RemoteStaging:
         for source, target in pairs:  # not every file system can copy
             _put_whole(self._system, self._system.cat_file(source), Path(target), self._folder)
 
-    def _each(self, method: str, arguments: list[tuple[str, ...]]) -> None:
+    def _each(self, method: str, arguments: Iterable[tuple[str, ...]]) -> None:
         """Call a method on many files. fsspec's own bulk calls would read brackets as globs."""
         threads = _REQUESTS_AT_ONCE if _is_object_store(self._system) else 1
         with ThreadPoolExecutor(threads) as pool:

@@ -73,6 +73,10 @@ class Staging:
         if receipt:
             durable.discard(self._receipt)
 
+    def abandon(self, stage: Path) -> None:
+        """Delete what a failed job has staged. Under the lock, that is all there is."""
+        self.clear()
+
     def prepare_to_place(self, finished: Path) -> None:
         """Write the receipt ahead of `place`, which then works even on a full disk."""
         self._keep_access(finished)

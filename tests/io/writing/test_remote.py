@@ -139,12 +139,13 @@ def test_no_reader_finds_a_partial_store_at_any_step(folder, monkeypatch):
 
 @both_kinds
 def test_an_interrupted_copy_is_named_and_resumed(folder, monkeypatch):
+    error = KeyboardInterrupt if folder.startswith("s3") else OSError
     url, copy, computed = f"{folder}/out.zarr", RemoteStaging._copy, []
     write(field(1), url)
 
     def interrupted(self, stage, names):
         copy(self, stage, names[:1])
-        raise KeyboardInterrupt
+        raise error
 
     def counted(block):
         computed.append(1)
@@ -152,7 +153,7 @@ def test_an_interrupted_copy_is_named_and_resumed(folder, monkeypatch):
 
     result = field(2).copy(data=field(2).data.map_blocks(counted, meta=np.empty(0), name="counted"))
     monkeypatch.setattr(RemoteStaging, "_copy", interrupted)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(error):
         write(result, url, overwrite=True)
     monkeypatch.setattr(RemoteStaging, "_copy", copy)
     with pytest.raises(InputError, match="unfinished"):
