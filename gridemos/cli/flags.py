@@ -133,12 +133,16 @@ FORECAST_READING = Group("reading the forecast (needed only where the files do n
     Flag("date_format", "FORMAT", "of a table's dates: day-first, month-first, year-first, excel "
          "or a strptime pattern"),
     Flag("grid", "FILE", "the file or glob with the positions of a native grid, such as ICON's"),
+    Flag("mean", "NAME", "the variable or column of the ensemble mean, if no members are kept"),
+    Flag("sd", "NAME", "that of the standard deviation, with --mean"),
 ))
+#: For the raw members of the command products, whose --mean is a product.
+MEMBERS_READING = replace(FORECAST_READING.without("mean", "sd"), title="reading the members")
 OBSERVATION_READING = Group("reading the observations", (*(
     replace(flag, option=f"obs_{flag.option}", help=f"like {spelt(flag.option)}" + (
         "; columns means one column a station" if flag.option == "station" else ""
     ))
-    for flag in FORECAST_READING.without("member", "issue_time", "lead").flags
+    for flag in FORECAST_READING.without("member", "issue_time", "lead", "mean", "sd").flags
 ), Flag("time_tolerance", "DURATION", "give each whole hour the nearest report within this, as in "
         "10min")), prefix="obs_")
 

@@ -74,7 +74,8 @@ class Inputs:
     def forecast(self, paths: Sequence[str], *, hold: bool = False) -> Cube:
         """``hold`` keeps a small forecast in memory, for work that reads it more than once."""
         self._console.progress("opening the forecast")
-        raw = open_forecast(paths, **flags.FORECAST_READING.pick(self._given))
+        reading = flags.MEMBERS_READING if "members" in self._given else flags.FORECAST_READING
+        raw = open_forecast(paths, **reading.pick(self._given))
         return self._over_period(self._noted(raw), hold, totals=True)
 
     def observations(self, paths: Sequence[str], *, hold: bool = False) -> Cube:

@@ -30,7 +30,7 @@ class Command:
 
 
 _FORECAST = Argument("forecast", "the raw ensemble: files, folders, globs or URLs", "+")
-_ENSEMBLE = (flags.FORECAST_READING, flags.PERIOD, flags.INTERPOLATION)
+_ENSEMBLE = (flags.MEMBERS_READING, flags.PERIOD, flags.INTERPOLATION)
 _PAIRS = (flags.FORECAST_READING, flags.OBSERVATION_READING, flags.PERIOD, flags.INTERPOLATION)
 _FIXED = flags.MODEL.without("runs")
 #: The options that decide which code a fit needs.

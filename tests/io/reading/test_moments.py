@@ -6,6 +6,7 @@ import xarray as xr
 
 import gridemos
 from gridemos import open_forecast
+from gridemos.cli import main
 from gridemos.errors import InputError
 
 
@@ -49,3 +50,15 @@ def test_a_single_forecast_needs_no_option(archive, tmp_path, form):
     assert gridemos.describe(tmp_path, observed).startswith("Single forecast")
     with pytest.raises(InputError, match="no ensemble members"):
         open_forecast(observed)
+
+
+def test_the_flags(archive, tmp_path):
+    kept, observed = archive
+    kept.to_netcdf(tmp_path / "kept.nc")
+    observed.to_netcdf(tmp_path / "observed.nc")
+    line = "calibrate {0}/kept.nc --obs {0}/observed.nc --mean avg --sd spread -o {0}/out.nc"
+    assert main([*line.format(tmp_path).split(), "--window", "12", "--quiet"]) == 0
+    expected = gridemos.from_moments(kept.avg, kept.spread).emos.calibrate(observed, window=12)
+    found = gridemos.open_result(tmp_path / "out.nc")
+    assert expected.tn_location.notnull().any()
+    np.testing.assert_allclose(found.tn_location, expected.tn_location, rtol=1e-5)
