@@ -17,7 +17,7 @@ class PredictiveAccessor(SharedVerbs, VerifyVerb):
     """Products and scores of what `calibrate`, `predict` or `gridemos.distribution` gave."""
 
     def pdf(self, x: Values) -> xr.DataArray:
-        """The probability density at x.
+        """The probability density at x. On a limit of a censored model it is the point mass.
 
         Parameters
         ----------
@@ -80,7 +80,7 @@ class PredictiveAccessor(SharedVerbs, VerifyVerb):
         """The logarithmic score −log f(y) of each case; lower is better.
 
         It is infinite where the density is zero: outside the support, and at a calm under the
-        log-normal distribution.
+        log-normal distribution. At or beyond a limit, such as on a dry day, f is the point mass.
 
         Parameters
         ----------
@@ -100,6 +100,8 @@ class PredictiveAccessor(SharedVerbs, VerifyVerb):
         self, observations: Observations, *, obs_resolution: Resolution | None = None, seed: int = 0
     ) -> xr.DataArray:
         """The probability integral transform F(y), which is uniform for a calibrated forecast.
+
+        On a point mass, such as a dry day, it is drawn at random from the jump of F.
 
         Parameters
         ----------

@@ -46,6 +46,9 @@ from gridemos.verification.rounding import (
 
 Observations = Values | xr.Dataset
 
+# A smaller jump of the CDF is its rounding error.
+_LEAST_MASS = 1e-12
+
 
 def observed_for(forecast: Description, observations: Observations) -> xr.DataArray:
     """`pair`, extended to plain numbers and arrays, and to forecasts that have no times."""
@@ -125,12 +128,12 @@ def twcrps(forecast: Forecast, observations: Observations, threshold: Values) ->
 
 
 def log_score(prediction: xr.Dataset, observations: Observations) -> xr.DataArray:
-    """Minus the logarithm of the density at the observation."""
+    """Minus the logarithm of the density at the observation, or of the point mass there."""
     families_of(prediction)
     cases, observed = _cases_and_observed(prediction, observations)
     units = cases.attrs.get("units")
     return labelled(
-        -evaluate(prediction, "log_pdf", observed.variable),
+        evaluate(prediction, "log_score", observed.variable),
         cases,
         observed,
         name="log_score",
@@ -195,7 +198,7 @@ def pit(
     obs_resolution: Resolution | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """The predictive CDF at the observation, or at a random value that rounds to it."""
+    """The predictive CDF at the observation, randomised on a point mass or over its rounding."""
     families_of(prediction)
     cases, observed = _cases_and_observed(prediction, observations)
     units = cases.attrs.get("units")
@@ -222,11 +225,49 @@ def _warn_of_rounding(prediction: xr.Dataset, observed: xr.Variable, units: str 
 def pit_values(
     prediction: xr.Dataset, observed: xr.DataArray, resolution: float | None, seed: int
 ) -> xr.Variable:
-    """F(y), or F(low) + u (F(high) − F(low)) for a uniform u if y stands for a range."""
-    if resolution is None:
+    """F(y), or P(X < low) + u P(low ≤ X ≤ high) for a uniform u if y has a range or a mass."""
+    if resolution is None and not has_point_masses(prediction):
         return evaluate(prediction, "cdf", observed.variable)
-    low, high = (evaluate(prediction, "cdf", end) for end in observed_range(observed, resolution))
+    ends = observed_range(observed, resolution) if resolution else (observed.variable,) * 2
+    low, high = _pit_range(prediction, *ends)
     return over_cases(_between, low, high, _draws(prediction, observed, "pit", seed))
+
+
+def has_point_masses(prediction: xr.Dataset) -> bool:
+    """Whether a prediction is censored."""
+    return any(family.censored for family in families_of(prediction))
+
+
+def _pit_range(
+    prediction: xr.Dataset, low: xr.Variable, high: xr.Variable
+) -> tuple[xr.Variable, xr.Variable]:
+    return evaluate(prediction, "lowest_pit", low), evaluate(prediction, "highest_pit", high)
+
+
+def covered_share(
+    forecast: Forecast, observed: xr.DataArray, present: xr.Variable | None, coverage: float
+) -> xr.Variable:
+    """The chance that the randomised PIT or rank lies in the central interval of levels.
+
+    It is NaN where an observation is on no point mass and ties with none of the members, of which
+    there are ``present``. Counting all dry days as inside would flatter any forecast of rain.
+    """
+    if present is None:
+        assert isinstance(forecast, xr.Dataset)
+        low, high = _pit_range(forecast, observed.variable, observed.variable)
+        tied = high - low > _LEAST_MASS
+    else:
+        ends = observed_range(observed, None)
+        first, last = (evaluate(forecast, "rank", *ends, xr.Variable((), u)) for u in (0, 1 - 1e-9))
+        low, high, tied = (first - 1) / (present + 1), last / (present + 1), last > first
+    return over_cases(partial(_share_inside, coverage), low, high, tied)
+
+
+def _share_inside(
+    coverage: float, low: np.ndarray, high: np.ndarray, tied: np.ndarray
+) -> np.ndarray:
+    inside = np.minimum(high, 0.5 + coverage / 2) - np.maximum(low, 0.5 - coverage / 2)
+    return np.maximum(inside, 0) / np.where(tied, high - low, np.nan)
 
 
 def _between(low: np.ndarray, high: np.ndarray, draw: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import Axes, find_axes, warn_of_assumed_lead
-from gridemos.cube.cf.metadata import finish, quantity_of
+from gridemos.cube.cf.metadata import cases_of, finish, quantity_of
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import missing_lead, pair
@@ -48,7 +48,8 @@ def climatology(
             raise InputError(
                 "The ", Option(option), f" of a climatology is one of {choices}, not {value!r}."
             )
-    cases = checked_cases(forecast)
+    # Only the cases are needed, so a forecast without members will do.
+    cases = cases_of(forecast) if isinstance(forecast, xr.DataArray) else checked_cases(forecast)
     axes = find_axes(cases)
     _check_times(axes)
     regional, by_runs = pooling == "regional", window_unit == "runs"

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.metadata import can_be_negative, quantity_of
+from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.description import description_of
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.evaluation import NO_ARGUMENT, evaluate, evaluate_together
@@ -19,7 +20,13 @@ from gridemos.verification import multivariate
 from gridemos.verification.cases import Cases
 from gridemos.verification.losses import Scored
 from gridemos.verification.score_options import Thresholds
-from gridemos.verification.scores import observed_for, pit_values, rank_values
+from gridemos.verification.scores import (
+    covered_share,
+    has_point_masses,
+    observed_for,
+    pit_values,
+    rank_values,
+)
 from gridemos.verification.summaries.crps_decomposition import LEVELS, MOST_MEMBERS
 
 Fields = dict[Any, xr.Variable]
@@ -93,6 +100,10 @@ def _of_forecast(cases: Cases, name: str, request: Request) -> Fields:
         paired = observed_for(description_of(forecast), paired)
     observed, members = paired.variable, cases.members[name]
     resolution = request.resolution and request.resolution * factor
+    if isinstance(forecast, xr.DataArray):
+        masses = quantity_of(forecast).kind in (Kind.AMOUNT, Kind.FRACTION)
+    else:
+        masses = has_point_masses(forecast)
 
     formulas = _formulas(request, factor, offset)
     if not can_be_negative(cases.first):
@@ -103,7 +114,7 @@ def _of_forecast(cases: Cases, name: str, request: Request) -> Fields:
             # Ensembles of different sizes cannot share the name of a dimension.
             rows = xr.Variable(f"order_of_{members}", np.zeros(members))
             formulas["sorted_members"] = "sorted_members", rows
-    elif not resolution:
+    elif not (resolution or masses):
         formulas["pit"] = "pit", NO_ARGUMENT
     fields = evaluate_together(forecast, observed, formulas)
 
@@ -113,10 +124,12 @@ def _of_forecast(cases: Cases, name: str, request: Request) -> Fields:
     else:
         fields["std"] = evaluate(forecast, "std")
         fields["status"] = Scored.of(forecast, fields["crps"]).status
-        if resolution:
+        if resolution or masses:
             fields["pit"] = pit_values(forecast, paired, resolution, request.seed)
         if "regime" in forecast:
             fields["regime"] = forecast.variables["regime"]
+    if masses:
+        fields["covered"] = covered_share(forecast, paired, fields.get("present"), request.coverage)
     margin = over_cases(partial(tie_margin, quantity_of(forecast).units), observed)
     return fields | {"observed": observed, "tie_margin": margin}
 

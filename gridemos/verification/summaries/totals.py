@@ -209,6 +209,9 @@ def _case_scores(own: Arrays, event: np.ndarray | None) -> dict[str, np.ndarray]
             "coverage": (lower - margin <= observed) & (observed <= upper + margin),
             "width": upper - lower,
         }
+        if "covered" in own:
+            share = own["covered"]
+            scores["coverage"] = np.where(np.isnan(share), scores["coverage"], share)
     if "quantiles" in own:
         scores["mae"] = np.abs(own["quantiles"][crps_decomposition.MEDIAN] - own["observed"])
         scores["spread"] = own["std"] ** 2
