@@ -36,13 +36,14 @@ nav:
       - Models: models.md
       - Beyond the paper: extensions.md
       - Choosing a model: choosing.md
+      - Rain, cloud and humidity: rain.md
       - Products: products.md
       - Verification: verification.md
       - Tuning and the study: study.md
       - Plots: plots.md
       - Daily operation: daily.md
       - Clusters: clusters.md
-      - From ensembleMOS or IMPROVER: migrating.md
+      - From ensembleMOS, crch or IMPROVER: migrating.md
   - Reference:
       - Python API: api.md
       - Commands: commands.md
