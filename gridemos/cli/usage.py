@@ -115,6 +115,7 @@ _COMMANDS = (
         (
             replace(OUTPUT, help="a folder for one file a product, or one file for all"),
             flags.choice("format", "nc,zarr,csv,parquet", "of the files in a folder (default nc)"),
+            Flag("status", None, "add each case's status: why it is missing or doubtful"),
             flags.RUNS, OVERWRITE, RESUME,
         ),
         (flags.PRODUCTS, *_ENSEMBLE),
