@@ -31,19 +31,18 @@ from gridemos.fit.adaptive import training
 AUTO = {"preset": "auto"}
 NORMAL = {"model": "normal"}
 DAY = np.timedelta64(1, "D")
-#: The first run that is scored, the default's options, and what auto cannot read from the files.
+#: The first run that is scored, and the default's options.
 ARCHIVES = {
-    "gefs": ("2019-07", {}, {}),
-    "gefs-neon": ("2020", {}, {}),
-    "uwme": (None, {}, {}),
-    "temperature-ecmwf": (None, NORMAL, {}),
-    "temperature-hannover": ("2020", NORMAL, {}),
-    "uwme-temperature": ("2004-02-02", NORMAL, {}),
-    "rain-frankfurt": ("2014-12-31", {}, {}),
-    "rain-innsbruck": (None, {}, {}),
-    "rain-uwme": (None, {}, {}),
-    # Already raised to a power, under a name and units that do not say that it is rain.
-    "rain-axams": (None, NORMAL, {"model": "logistic", "limits": (0, None)}),
+    "gefs": ("2019-07", {}),
+    "gefs-neon": ("2020", {}),
+    "uwme": (None, {}),
+    "temperature-ecmwf": (None, NORMAL),
+    "temperature-hannover": ("2020", NORMAL),
+    "uwme-temperature": ("2004-02-02", NORMAL),
+    "rain-frankfurt": ("2014-12-31", {}),
+    "rain-innsbruck": (None, {}),
+    "rain-uwme": (None, {}),
+    "rain-axams": (None, NORMAL),
 }
 
 
@@ -65,10 +64,9 @@ def scored(name, prediction, start):
 
 
 def both(name, forecast, observed, start=None):
-    _, default, auto = ARCHIVES[name]
     return [
         scored(name, forecast.emos.calibrate(observed, **options), start)
-        for options in (AUTO | auto, default)
+        for options in (AUTO, ARCHIVES[name][1])
     ]
 
 
@@ -171,7 +169,7 @@ def cost(shape=(250, 400), days=120):
     forecast, observed = gridemos.datasets.synthetic_grid(shape=shape, days=days + 7, members=11)
     run = find_axes(forecast).run
     found = {}
-    for label, options in (("default", {}), ("auto", AUTO)):
+    for label, options in (("default"), ("auto", AUTO)):
         forecast[:12].emos.calibrate(observed, **options)  # compiles
         hindcast = processor_time(lambda o=options: forecast.emos.calibrate(observed, **o))
         with tempfile.TemporaryDirectory() as store:

@@ -47,6 +47,7 @@ def centre_priors(design: Design) -> dict[str, Prior]:
         "local": Prior(0.0),
         "days_bias": Prior(0.15),
         "weeks_bias": Prior(0.2),
+        "weeks_slope": Prior(0.15, 0.3),
         "offset": Prior(0.0, 5.0),
         "level": Prior(0.0, 5.0),
         **{name: Prior(-1.3 * sign, 0.1) for name, (_, sign) in design.bends.items()},
@@ -60,7 +61,8 @@ def corrections(design: Design, fit: Regression, targets: Targets) -> Floats:
     for source, part in zip(design.sources.values(), contributions, strict=True):
         parts[source] = parts[source] + part if source in parts else part
     local = sum(contributions - targets.slopes * fit.anomalies)
-    rest = local, *fit.recent_biases, fit.typical_error, fit.anomalies[0]
+    weeks_slope = fit.recent_slope * fit.recent_anomaly
+    rest = local, *fit.recent_biases, weeks_slope, fit.typical_error, fit.anomalies[0]
     return np.stack([*parts.values(), *rest])
 
 
@@ -84,6 +86,9 @@ def coefficients_of(
     for slope, mean in zip(slopes[:count], means, strict=False):
         intercept -= slope * mean
     run_offset = sum(s * x for s, x in zip(slopes[count:], fit.anomalies[count:], strict=True))
+    weeks_slope = weight["weeks_slope"] * fit.recent_slope
+    intercept -= weeks_slope * or_zero(models.means[2, 0])
+    slopes[0] += weeks_slope
     slopes[0] += 1  # the regression is of the error, not of the outcome
     scale = np.exp(spread["constant"]) * fit.recent_error ** spread["recent_error"]
     enough = np.maximum(models.cases, targets.cases) >= design.min_cases

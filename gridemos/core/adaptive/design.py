@@ -31,14 +31,14 @@ class Constants:
     #: Further penalties, in cases: on the slope of the ensemble mean, and on the other terms.
     mean_penalty: float = 10.0
     term_penalty: float = 120.0
-    season_penalty: float = 10.0
+    season_penalty: float = 6.0
     #: Fisher information of the priors on the weights of the blend, and of the spread.
-    blend_penalty: float = 30.0
+    blend_penalty: float = 20.0
     spread_penalty: float = 30.0
     #: Errors beyond this many typical ones count linearly (Huber 1964).
-    outlier: float = 1.5
+    outlier: float = 1.75
     #: A recent bias this many times its usual size marks a change of model or sensor.
-    change: float = 3.0
+    change: float = 3.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,9 @@ class Regression(NamedTuple):
     anomalies: Floats
     #: The mean residual over each of the short memories.
     recent_biases: Floats
+    #: The slope of the recent residuals on the ensemble mean, and the run's anomaly for it.
+    recent_slope: Floats
+    recent_anomaly: Floats
     #: The mean absolute error out of sample, and how much larger it has been of late.
     typical_error: Floats
     recent_error: Floats
@@ -69,6 +72,8 @@ def state_rows(design: Design) -> Rows:
             "means": (3, size),
             "covariance_weight": (),
             "covariance": (packed_size(size),),
+            # Of the ensemble mean with each of the others, over the longer of the short memories.
+            "recent_covariance": (size,),
             "error_weights": (2,),
             "absolute_errors": (2,),
             "typical_error": (),
@@ -99,7 +104,7 @@ def penalties(design: Design, variances: Floats, error_variance: Floats) -> Floa
     constants = design.constants
     penalty = constants.term_penalty * variances
     error_variance = np.maximum(error_variance, (_LEAST_ERROR * design.everyday_amount) ** 2)
-    for i, name in enumerate(design.terms):
+    for i, name in enumerate(design.terms[: len(variances)]):
         if name == "mean":
             penalty[i] = constants.mean_penalty * variances[i]
         if name in SEASON:
@@ -122,6 +127,7 @@ class LocalModels:
             views["usual_bias_weight"],
             views["usual_biases"],
         )
+        self.recent_covariance = views["recent_covariance"]
         self.held_slopes = views["held_slopes"]
         self.typical_error, self.awaited = views["typical_error"], views["awaited"]
 
@@ -152,6 +158,8 @@ class LocalModels:
         self.covariance_weight += weight
         shares, gain = ratio(weight, self.weights), ratio(weight, self.covariance_weight)
         add_outer(self.covariance, 1 - gain, gain * (1 - shares[0]), change[0])
+        self.recent_covariance += shares[2] * change[2, 0] * change[2]
+        self.recent_covariance *= 1 - shares[2]
         change *= shares[:, None]
         self.means += change
 
@@ -231,6 +239,8 @@ class LocalModels:
             slopes=slopes,
             anomalies=or_zero(terms - self.means[0, :-1]),
             recent_biases=biases,
+            recent_slope=self._recent_slope(slopes, variance),
+            recent_anomaly=or_zero(terms[0] - self.means[2, 0]),
             typical_error=typical,
             recent_error=recent,
             inflation=np.sqrt(1 + 1 / np.maximum(evidence, 0.1)),
@@ -248,6 +258,12 @@ class LocalModels:
         for i, slope in enumerate(slopes):
             residuals -= slope * shifts[:, i]
         return residuals * self.weights[1:] / (self.weights[1:] + 1)
+
+    def _recent_slope(self, slopes: Floats, variance: Floats) -> Floats:
+        covariance, weight = self.recent_covariance, self.weights[2]
+        with_residual = covariance[-1] - sum(slopes * covariance[:-1])
+        penalty = penalties(self.design, covariance[:1], variance)[0]
+        return ratio(weight * with_residual, weight * covariance[0] + penalty)
 
     def _restart_where_changed(self, biases: Floats) -> bool:
         """Let the recent means replace the long ones, where their bias is far beyond the usual."""

@@ -38,6 +38,7 @@ _WEIGHT_MEANINGS = {
     "local": "further weight of the slopes' departure from the pooled ones",
     "days_bias": "weight of the bias of the last days",
     "weeks_bias": "weight of the bias of the last weeks",
+    "weeks_slope": "weight of the slope of the last weeks",
     "recent_error": "power of the relative size of recent errors in the scale",
 }
 
