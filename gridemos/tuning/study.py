@@ -223,7 +223,7 @@ def _breakdowns(values: CaseValues, winner: str) -> dict[str, xr.DataArray]:
     cases, axes = values.cases, values.cases.description.axes
     sizes, seasons = cases.observed.sizes, groups_for("season", cases)
     lead = (axes.lead,) if sizes.get(axes.lead, 1) > 1 else ()
-    errors = values.only("mean", "interval", "tie_margin")
+    errors = values.only("mean", "interval", "tie_margin", "covered")
     parts = {"season": compare_cases(errors, winner, groups=seasons)}
     if lead:
         parts["lead"] = compare_cases(errors, winner, kept=lead)

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gridemos.cube.cf.quantities import Kind
 from gridemos.errors import GridemosWarning, Message, warn
 from gridemos.verification.losses import CaseSets, from_case_sets
 from gridemos.verification.rounding import distorts_pit, rounding_caution, rounding_step
@@ -33,7 +34,9 @@ def with_checks(scores: xr.Dataset, values: CaseValues) -> xr.Dataset:
         {"matter": sizes, "crps": {}},
     )
     scores["losses_matter"] = described("losses_matter", found["matter"].astype("i1"), None)
-    if values.request.resolution is None and not all(cases.members.values()):
+    # Most rain is a zero or a trace, so its mean CRPS says little of how coarse a step is.
+    rain = cases.description.quantity.kind is Kind.AMOUNT
+    if values.request.resolution is None and not (rain or all(cases.members.values())):
         step = rounding_step(cases.observed.variable)
         step = step * distorts_pit(step.data, found["crps"].data)
         scores["obs_rounding"] = described("obs_rounding", step, cases.units)

@@ -148,13 +148,19 @@ class Empirical:
         levels = np.arange(1, self._size + 1) / (self._size + 1)
         return self.quantile(levels.reshape(-1, *[1] * (self._first.ndim - 1)))
 
+    def _mean_difference(self) -> Floats:
+        """The mean of |xᵢ − xⱼ| over pairs of different members."""
+        factors = 2 * np.arange(self._size) + 1 - self._count[..., None]
+        return 2 * self._total(factors * self._values) / (self._count * (self._count - 1))
+
     def assess(
         self, arguments: NDArray, observed: NDArray, *, formulas: Sequence[tuple[str, int]]
     ) -> Floats:
         """Several formulas from one sort, each for its number of rows of ``arguments``."""
+        crps = self.crps(observed)
         plain = {
-            "crps": lambda: self.crps(observed),
-            "fair_crps": lambda: self.crps(observed, fair=True),
+            "crps": lambda: crps,
+            "fair_crps": lambda: crps - self._mean_difference() / (2 * self._count),
             "present": lambda: self._count,
             "masked": lambda: (
                 0 if self._complete else (~np.isnan(self._given)).sum(-1) - self._count

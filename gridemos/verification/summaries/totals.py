@@ -138,6 +138,7 @@ class Summary:
         if "daily" in sums:
             scores["days"] = (sums["daily"].sums > 0).sum(axis=-1)
         uncertainty = _uncertainty(totals)
+        intervals = self._intervals(totals) if "daily" in sums else {}
         for name, factor in self.factors.items():
             part = totals.part(name)
             found = {key: (part.sums[key] / weight).T for key in part.sums.keys() & _MEANS}
@@ -148,8 +149,7 @@ class Summary:
                 found |= self._of_histograms(part, weight, sums["cases"])
             if "decisions" in part.sums:
                 found |= _of_events(part, totals.samples, found["brier_score"])
-            if "daily" in sums:
-                found |= self._intervals(part.sums, sums["daily"])
+            found |= _of_forecast(intervals, name)
             scores |= {
                 (name, key): values / factor if key in WITH_UNITS else values
                 for key, values in found.items()
@@ -170,14 +170,24 @@ class Summary:
             "ks_p_value": histograms.ks_p_value(distance, cases, self.cells),
         }
 
-    def _intervals(self, sums: Arrays, weights: DailySums) -> Arrays:
-        found = {}
-        for key, daily in _of_forecast(sums, "daily").items():
-            tested = mean_difference(daily.sums, weights.sums, self.confidence)
-            found |= {
-                f"{key}_{end}": getattr(tested, end).T for end in ("lower", "upper", "p_value")
-            }
-        return found
+    def _intervals(self, totals: Totals) -> Arrays:
+        """All series are tested in one call, which makes the cosines once."""
+        weights = totals.sums["daily"].sums
+        series = {
+            (name, key): daily.sums
+            for name in self.members
+            for key, daily in _of_forecast(totals.part(name).sums, "daily").items()
+        }
+        rows = [sums.reshape(-1, *weights.shape) for sums in series.values()]
+        tested = mean_difference(np.concatenate(rows), weights, self.confidence)
+        starts = np.cumsum([len(each) for each in rows])[:-1]
+        return {
+            (name, f"{key}_{end}"): values.reshape(series[name, key].shape[:-1]).T
+            for end in ("lower", "upper", "p_value")
+            for (name, key), values in zip(
+                series, np.split(getattr(tested, end), starts), strict=True
+            )
+        }
 
 
 _MEANS = {*PLAIN_MEANS, "mae", "rmse", "bias", "spread", "coverage", "width", "brier_score"}
