@@ -138,7 +138,7 @@ def test_after_a_dry_spell_a_dry_ensemble_stays_dry_and_a_wet_one_is_believed(
     assert wet.exceedance(0) > 0.85
     low, median, high = wet.quantile([0.1, 0.5, 0.9]).values / members[31].mean()
     assert 0.7 < median < 1.3
-    assert low < 0.8 < 1.2 < high < 3
+    assert low / median < 0.8 < 1.2 < high / median < 3
 
 
 def test_given_degrees_of_freedom_are_kept_and_fitted_ones_found():
