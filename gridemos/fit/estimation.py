@@ -84,8 +84,12 @@ class BiasEstimation(_Estimation):
         return result
 
 
+@dataclass(frozen=True)
 class CoefficientEstimation(_Estimation):
     """The coefficients, score, case count and status of each family, packed along the rows."""
+
+    #: An everyday amount of the quantity, for windows that are too dry to show one.
+    typical: float
 
     def __call__(
         self,
@@ -126,6 +130,7 @@ class CoefficientEstimation(_Estimation):
                         regime=self._regime(upper=index == 1),
                         bias=None if bias is None else bias[part],
                         prior=_prior(spec, family, given[0][packed, part] if given else None),
+                        typical=self.typical,
                     )
                     values = (*fits.coefficients, fits.score, fits.cases, fits.status)
                     for row, value in enumerate(values, packed.start):

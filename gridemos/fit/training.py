@@ -25,7 +25,7 @@ from gridemos.fit.coefficients import (
 from gridemos.fit.dask.block_sizes import with_longer_chunks
 from gridemos.fit.dask.blocks import ROW, TARGET, at_targets, over_windows
 from gridemos.fit.estimation import BiasEstimation, CoefficientEstimation
-from gridemos.fit.member_statistics import Statistics, as_trained_on
+from gridemos.fit.member_statistics import Statistics, as_trained_on, typical_amount
 from gridemos.fit.pooling import Reach, pooling_needs
 from gridemos.fit.windows import Schedule, training_schedule
 from gridemos.model.specification import Specification
@@ -132,12 +132,14 @@ def fit_coefficients(
         schedule=schedule,
     )
 
+    typical = typical_amount(description.quantity, spec)
+
     def fit_model(model: Specification, by_target: list[xr.Variable]) -> xr.Variable:
         reach, geometry = pooling_needs(description.cases, axes, model)
         if model.pooling != spec.pooling:
             reach = dataclasses.replace(reach, remedy=("use ", Option("shrink_to", "default")))
         return estimate(
-            CoefficientEstimation(model, labels, n_location_dims),
+            CoefficientEstimation(model, labels, n_location_dims, typical),
             by_target=by_target,
             rows=packed_rows(model)[-1].stop,
             reach=reach,

@@ -139,6 +139,8 @@ def test_after_a_dry_spell_a_dry_ensemble_stays_dry_and_a_wet_one_is_believed(
     low, median, high = wet.quantile([0.1, 0.5, 0.9]).values / members[31].mean()
     assert 0.7 < median < 1.3
     assert low / median < 0.8 < 1.2 < high / median < 3
+    metres = (fc / 1000).assign_attrs(units="m").emos.calibrate(obs, runs="latest", **options)
+    np.testing.assert_allclose(metres.emos.quantile(0.9) * 1000, wet.quantile(0.9), rtol=1e-3)
 
 
 def test_given_degrees_of_freedom_are_kept_and_fitted_ones_found():
@@ -171,7 +173,7 @@ def test_a_threshold_stays_in_the_users_units_under_a_power():
 )
 def test_only_what_the_first_release_would_misread_has_format_2(options, formats):
     fc, obs = synthetic(days=20, station=1)
-    coefs = fc.emos.fit(obs, runs="latest", **options)
+    coefs = fc.chunk().emos.fit(obs, runs="latest", **options)
     pred = fc[-1:].emos.predict(coefs)
     assert (coefs.attrs["gridemos_format"], pred.attrs["gridemos_format"]) == formats
 

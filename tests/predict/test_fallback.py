@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from gridemos.core.registry import FAMILIES
+from gridemos.predict.fallback import fallback
 from gridemos.predict.parameters import Outcome
 from tests.cubes import RUN, one_site
 
@@ -82,3 +84,13 @@ def test_the_log_link_does_not_blow_up_on_an_unusual_spread():
     pred = today.emos.predict(coefs)
     assert pred.status == Outcome.FALLBACK
     assert pred.emos.quantile(0.9) < 13
+
+
+@pytest.mark.parametrize("model", ["csg0", "tn+ln", "t"])
+@pytest.mark.parametrize("mean", [0.5, 18.0])
+def test_the_fallback_of_every_kind_of_family_has_about_the_moments_asked_for(model, mean):
+    family, deviation = FAMILIES[model], 0.25 * mean
+    given = (np.array([value]) for value in (mean, deviation, family.links.shape.start))
+    parameters = fallback(family, *given)
+    np.testing.assert_allclose(family.distribution.mean(*parameters), mean, rtol=0.01)
+    np.testing.assert_allclose(family.distribution.std(*parameters), deviation, rtol=0.15)
