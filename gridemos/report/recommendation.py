@@ -43,7 +43,9 @@ def recommend(study: xr.Dataset, *, command: str | None = None) -> Recommendatio
         )
     settings, winner = recorded_settings(study), study.attrs["recommended"]
     unit = "run" if settings.get("window_unit") == "runs" else "day"
-    headline = f"Use {winner} with a {settings['window']}-{unit} window"
+    headline = "Use the auto preset"
+    if "window" in settings:
+        headline = f"Use {winner} with a {settings['window']}-{unit} window"
     if settings.get("threshold") is not None:
         headline += f", switching at {with_units(study, format(settings['threshold'], 'g'))}"
     arguments = "".join(f", {name}={_python(value)}" for name, value in settings.items())
@@ -148,7 +150,7 @@ def _periods(study: xr.Dataset) -> str:
 def _tuning_cautions(study: xr.Dataset, settings: dict[str, Any]) -> list[str]:
     cautions, windows = [], study["tuning_window"].values
     could_be_longer = windows.size > 1 and windows.max() < 0.8 * study.attrs["selection_days"]
-    if could_be_longer and settings["window"] == windows.max():
+    if could_be_longer and settings.get("window") == windows.max():
         cautions.append(
             "The best window is the longest that was tried. A longer one may do better."
         )

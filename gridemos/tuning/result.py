@@ -31,10 +31,14 @@ class Tuning(xr.Dataset):
 
     @classmethod
     def of(cls, scores: xr.Dataset, best: Mapping[str, Any]) -> "Tuning":
-        attrs = {"best_settings": json.dumps({name: plain(value) for name, value in best.items()})}
+        attrs = {"best_settings": settings_attr(best)}
         tuning = cls(scores.data_vars.variables, scores.coords, attrs | scores.attrs)
         tuning._best = dict(best)
         return tuning
+
+
+def settings_attr(options: Mapping[str, Any]) -> str:
+    return json.dumps({name: plain(value) for name, value in options.items()})
 
 
 def best_settings(result: xr.Dataset) -> dict[str, Any]:

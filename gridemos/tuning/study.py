@@ -12,11 +12,17 @@ from numpy.typing import ArrayLike
 
 from gridemos.cube.time.instants import parse_duration
 from gridemos.errors import InputError
-from gridemos.model.specification import FitOptions
+from gridemos.model.specification import FitOptions, specify
 from gridemos.tuning.archive import Archive, Period, are_apart, runs_after, runs_in, span
-from gridemos.tuning.candidates import Candidate, checked_search, model_label, suitable_models
-from gridemos.tuning.result import Tuning
-from gridemos.tuning.tune import Progress, plan, score_candidates
+from gridemos.tuning.candidates import (
+    Candidate,
+    checked_search,
+    listed,
+    model_label,
+    suitable_models,
+)
+from gridemos.tuning.result import Tuning, settings_attr
+from gridemos.tuning.tune import Progress, mean_scores_of, plan, score_candidates
 from gridemos.verification.cases import common_cases
 from gridemos.verification.cautions import warned, with_checks
 from gridemos.verification.comparisons.climatology import climatology
@@ -36,12 +42,14 @@ from gridemos.verification.summaries.case_values import CaseValues, Request, cas
 from gridemos.verification.summaries.mean_scores import mean_scores
 from gridemos.verification.weights import Weights
 
-RAW, CLIMATOLOGY = "Ensemble", "Climatology"
+RAW, CLIMATOLOGY, AUTO = "Ensemble", "Climatology", "Auto"
 
 _BROKEN_DOWN = (
     "crps", "crps_difference_p_value", "bias", "bias_lower", "bias_upper", "coverage",
     "coverage_lower", "coverage_upper",
 )  # fmt: skip
+#: The options that say what the data are, which the preset takes over from the study.
+_FOR_AUTO = ("groups", "predictors", "obs_delay")
 _DAYS_TO_SPLIT = 120
 #: Training cases, summed over all fits, that tuning may spend before it skips days.
 _TUNING_BUDGET = 1.5e8
@@ -78,7 +86,8 @@ def study(
     models
         By default those that suit the quantity: the paper's five for a wind speed; ``gev0``,
         ``csg0`` and a censored logistic of square roots for rain; the censored logistic and
-        normal for cloud and humidity; and the normal otherwise.
+        normal for cloud and humidity; and the normal otherwise. Beside them stands
+        ``preset="auto"``, which a list of your own includes by the name "auto".
     windows, thresholds, search, weights, progress, **options
         As in ``tune``. ``thresholds`` are those at which a model switches family.
     selection, verification
@@ -115,6 +124,12 @@ def study(
     delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
     delay = max(archive.known_after, *(parse_duration(each, option="obs_delay") for each in delays))
     selected, verified = _periods(archive, selection, verification, delay)
+    with_auto = models is None and "model" not in options
+    if models is not None and "auto" in (models := listed(models, "models")):
+        with_auto, models = True, [model for model in models if model != "auto"] or None
+    if options.get("preset") == "auto":  # it has no window to tune
+        with_auto = True
+        del options["preset"]
     lists = {"model": models, "window": windows, "threshold": thresholds}
     suitable = list(suitable_models(archive.description))
     tried, candidates = plan(archive, selected, lists, suitable, search, options)
@@ -127,6 +142,12 @@ def study(
         for model in tried["model"]
         if (best := next((each for each in ranked if each.options["model"] == model), None))
     }
+    winner = model_label(ranked[0].options["model"])
+    if with_auto:
+        best_of_model[AUTO] = auto = _auto_candidate(archive, ranked[0])
+        found = mean_scores_of(archive, [auto, ranked[0]], selected, lambda *_: None)
+        if not (np.isnan(found.means[0]) or found.means[0] > found.means[1]):
+            winner, tuning.attrs["best_settings"] = AUTO, settings_attr(auto.options)
     forecasts: dict[str, Any] = {}
     for done, (label, candidate) in enumerate(best_of_model.items()):
         tell("calibrating", done, len(best_of_model))
@@ -142,7 +163,6 @@ def study(
 
     case_weights = xr.DataArray(archive.at(archive.weights, verified))
     cases = common_cases(forecasts, archive.at(archive.observed, verified), case_weights)
-    winner = model_label(ranked[0].options["model"])
     # The interval is the raw ensemble's range, even if the climatology has too few members for it.
     members = cases.members.get(RAW, 0)
     request = Request(
@@ -176,6 +196,13 @@ def study(
         "climatology": f"{reference['pooling']}, {reference['window']} days",
     }
     return Comparison.of(warned(scores))
+
+
+def _auto_candidate(archive: Archive, rival: Candidate) -> Candidate:
+    options: dict[str, Any] = {"preset": "auto"}
+    options |= {name: rival.options[name] for name in _FOR_AUTO if name in rival.options}
+    # A position that no tuned candidate has, so that it gets statistics of its own.
+    return Candidate(options, {"preset": -1}, specify(archive.forecast, **options))
 
 
 def _periods(

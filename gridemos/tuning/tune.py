@@ -153,7 +153,7 @@ def score_candidates(
         name: tried_coordinate(name, values, quantity.units) for name, values in tried.items()
     }
     runs = selected & np.isin(archive.dates, np.unique(archive.dates[selected])[::every])
-    found = _score(archive, candidates, runs, progress or (lambda *_: None))
+    found = mean_scores_of(archive, candidates, runs, progress or (lambda *_: None))
     _check_coverage(found, candidates, span(archive.axes, selected))
 
     shape = [len(values) for values in tried.values()]
@@ -194,9 +194,10 @@ def score_candidates(
     return Tuning.of(scores, ranked[0].options), ranked
 
 
-def _score(
+def mean_scores_of(
     archive: Archive, candidates: Sequence[Candidate], runs: np.ndarray, progress: Progress
 ) -> CandidateScores:
+    """The candidates' mean CRPS on the cases of ``runs`` that they have in common."""
     observed, total = archive.at(archive.observed, runs).variable, len(candidates)
     progress("tuning", 0, total)
     for candidate in candidates:

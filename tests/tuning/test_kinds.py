@@ -23,6 +23,7 @@ def test_a_study_of_rain_recommends_a_call_that_beats_the_ensemble():
         "GEV0",
         "CSG0",
         "Logistic",
+        "Auto",
         "Ensemble",
         "Climatology",
     ]

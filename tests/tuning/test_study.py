@@ -13,6 +13,7 @@ from gridemos.verification.comparisons.compare import compare
 
 RUN = "forecast_reference_time"
 ALL = ["TN", "LN", "TN-LN", "GEV", "TN-GEV", "Ensemble", "Climatology"]
+WITH_AUTO = [*ALL[:-2], "Auto", *ALL[-2:]]
 
 
 def test_gefs_scores_match_the_reference(gefs, shared):
@@ -32,10 +33,10 @@ def test_study_on_gefs_judges_on_runs_that_it_did_not_choose_on(gefs):
     forecast, observed = gefs
     forecast = forecast.sel(forecast_period=[24, 72])
     result = study(forecast, observed, windows=[30, 120], thresholds=[2.5], every=4)
-    assert result.forecast.values.tolist() == ALL
+    assert result.forecast.values.tolist() == WITH_AUTO
     assert result.selection_apart == 1
-    best = result.tuning_crps.min(["tuning_window", "tuning_threshold"]).idxmin().item()
-    assert result.recommended == best.upper()
+    assert (result.recommended, best_settings(result)) == ("Auto", {"preset": "auto"})
+    assert recommend(result).command.endswith("--preset auto")
     assert (result.crps_difference_lower.sel(forecast=["Ensemble", "Climatology"]) > 0).all()
 
     start = pd.Timestamp(result.verification_period[:16])
@@ -47,7 +48,10 @@ def test_study_on_gefs_judges_on_runs_that_it_did_not_choose_on(gefs):
 
 
 def test_study_on_uwme_says_that_it_chose_and_judged_on_the_same_runs(uwme):
-    result = study(*uwme, groups="distinct", pooling="regional", thresholds=[5.5])
+    options = {"groups": "distinct", "pooling": "regional", "thresholds": [5.5]}
+    result = study(*uwme, models=[label.lower() for label in ALL[:-2]], **options)
+    best = result.tuning_crps.min(["tuning_window", "tuning_threshold"]).idxmin().item()
+    assert result.recommended == best.upper()
     assert result.forecast.values.tolist() == ALL
     assert np.isfinite(result.crps).all()
     assert result.selection_apart == 0
@@ -58,8 +62,8 @@ def test_study_on_uwme_says_that_it_chose_and_judged_on_the_same_runs(uwme):
 def test_study_of_temperature_takes_the_normal_model(uwme_temperature):
     forecast, observed = (each.isel(station=slice(200, 230)) for each in uwme_temperature)
     result = study(forecast, observed)
-    assert result.forecast.values.tolist() == ["Normal", "Ensemble", "Climatology"]
-    assert result.crps[0] < result.crps[1]
+    assert result.forecast.values.tolist() == ["Normal", "Auto", "Ensemble", "Climatology"]
+    assert result.crps[1] < result.crps[0] < result.crps[2]
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def _show(folder: str, given: flags.Given, console: Console) -> None:
     computing = as_words(flags.COMPUTING.pick(given))
     pair = [forecast, "--obs", observed]
     for words in (
-        ["calibrate", *pair, "-o", prediction, "--coefficients", coefficients],
+        ["calibrate", *pair, "--preset", "auto", "-o", prediction, "--coefficients", coefficients],
         ["verify", f"calibrated={prediction}", *pair, "--thresholds", "10"],
         ["study", *pair, "-o", folder, "--windows", "20,40,70", "--thresholds", "5,8"],
     ):

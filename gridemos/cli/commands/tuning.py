@@ -60,7 +60,10 @@ def _calibrate_command(given: flags.Given, settings: Mapping[str, Any]) -> str:
         return given[option] if len(given[option]) <= _MOST_PATHS_SHOWN else [option.upper()]
 
     reading = [flag.option for group in _READING for flag in group.flags if flag.option in given]
-    options = {**settings, **flags.MODEL.pick(given), **{name: given[name] for name in reading}}
+    model = flags.MODEL.pick(given)
+    if "window" not in settings:  # the auto preset won, without the flags of the tuned models
+        model = {name: value for name, value in model.items() if name in settings}
+    options = {**settings, **model, **{name: given[name] for name in reading}}
     words = ["gridemos", "calibrate", *shown("forecast"), "--obs", *shown("obs"), "-o", "pred.nc"]
     return shlex.join(words + as_words(options))
 
