@@ -89,6 +89,8 @@ def coefficients_of(
     weeks_slope = weight["weeks_slope"] * fit.recent_slope
     intercept -= weeks_slope * or_zero(models.means[2, 0])
     slopes[0] += weeks_slope
+    recent = or_zero(models.means[2, :count])
+    recent_bias = intercept + sum(s * x for s, x in zip(slopes, recent, strict=False))
     slopes[0] += 1  # the regression is of the error, not of the outcome
     scale = np.exp(spread["constant"]) * fit.recent_error ** spread["recent_error"]
     enough = np.maximum(models.cases, targets.cases) >= design.min_cases
@@ -98,6 +100,9 @@ def coefficients_of(
         **{f"usual_{name}": means[design.terms.index(name)] for name in design.fields},
         "run_offset": np.asarray(run_offset),
         **{name: weight[name] * fit.typical_error for name in design.bends},
+        "recent_mean": recent[0],
+        "recent_bias": recent_bias,
+        "run_anomaly": fit.recent_anomaly,
         "typical_error": fit.typical_error,
         "usual_sd": np.where(trained, (means[1] + models.means[2, 1]) / 2, targets.usual_sd),
         "climate_mean": fit.climate_mean,

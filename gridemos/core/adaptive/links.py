@@ -21,6 +21,10 @@ def coefficient_names(design: Design) -> tuple[str, ...]:
         *(f"usual_{field}" for field in design.fields),
         "run_offset",
         *design.bends,
+        # These three only serve to carry the others to places without observations.
+        "recent_mean",
+        "recent_bias",
+        "run_anomaly",
         "typical_error",
         "usual_sd",
         "climate_mean",
