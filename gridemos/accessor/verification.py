@@ -133,8 +133,8 @@ class EnsembleVerificationVerbs(VerifyVerb):
         observations
             By valid time, or shaped like the forecast.
         models
-            By default the one model that ``calibrate`` would use, or with ``thresholds`` the
-            paper's two switching models.
+            By default the usual model for the quantity, such as ``tn`` for wind and ``gev0`` for
+            rain, or with ``thresholds`` the paper's two switching models.
         windows
             By default up to five lengths that suit the archive.
         thresholds
