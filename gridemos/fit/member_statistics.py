@@ -28,7 +28,7 @@ from gridemos.errors import InputError, Option
 from gridemos.fit.dask.blocks import over_members, value_by_value
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.model.groups import GROUP, group_of_each_member
-from gridemos.model.predictors import predictor_terms
+from gridemos.model.predictors import field_terms, predictor_terms
 from gridemos.model.specification import Specification
 
 # An everyday amount of each kind of quantity, in each of the units that it may be converted from.
@@ -273,26 +273,35 @@ def _with_predictors(
     table: xr.Variable, description: Description, spec: Specification
 ) -> xr.Variable:
     mean = table[0]
-    rows = []
-    for names, in_spread in ((spec.predictors, False), (spec.spread_predictors, True)):
-        for term in predictor_terms(
-            names,
+    terms: list[tuple[xr.Variable, tuple[str, ...]]] = []
+    units = dict(spec.predictor_units)
+    if spec.estimator:
+        found = {
+            name: field_terms(name, spec.fields.get(name), units[name], description, spec.power)
+            for name in spec.predictors
+        }
+        terms += [(found[name][0], ()) for name in spec.predictors]
+        terms += [(found[name][1], ()) for name in spec.ensemble_predictors]
+    else:
+        for names, in_spread in ((spec.predictors, False), (spec.spread_predictors, True)):
+            values = predictor_terms(
+                names, mean, description, fields=spec.fields, units=units,
+                trained_leads=spec.predictor_leads,
+            )  # fmt: skip
+            terms += [
+                (term, names if in_spread and not spec.spread_link else ()) for term in values
+            ]
+    rows = [
+        xr.apply_ufunc(
+            _term_block,
             mean,
-            description,
-            fields=spec.fields,
-            units=dict(spec.predictor_units),
-            trained_leads=spec.predictor_leads,
-        ):
-            rows.append(
-                xr.apply_ufunc(
-                    _term_block,
-                    mean,
-                    term,
-                    kwargs={"spread_names": names if in_spread and not spec.spread_link else ()},
-                    dask="parallelized",
-                    output_dtypes=[table.dtype],
-                ).set_dims((STATISTIC, *mean.dims))
-            )
+            term,
+            kwargs={"spread_names": never_negative},
+            dask="parallelized",
+            output_dtypes=[table.dtype],
+        ).set_dims((STATISTIC, *mean.dims))
+        for term, never_negative in terms
+    ]
     table = xr.Variable.concat([table, *rows], STATISTIC)
     return table if table.chunks is None else table.chunk({STATISTIC: -1})
 

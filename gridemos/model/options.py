@@ -10,7 +10,12 @@ from gridemos.cube.time.instants import Duration
 from gridemos.errors import Either
 
 Predictors = (
-    str | xr.DataArray | Sequence[str | xr.DataArray] | Mapping[str, xr.DataArray | None] | None
+    str
+    | xr.DataArray
+    | Sequence[str | xr.DataArray]
+    | Mapping[str, xr.DataArray | None]
+    | xr.Dataset
+    | None
 )
 
 
@@ -111,11 +116,12 @@ pool_size : int, optional
     Width of the box (3), number of stations (10) or number of clusters (5).
 pool_labels : str or DataArray, optional
     One label a location, or the name of a coordinate that holds them.
-predictors, spread_predictors : names, DataArrays, or a mapping of names to them
+predictors, spread_predictors : names, DataArrays, a mapping of them, or a Dataset
     More terms in the link of the centre and of the spread. A name is a coordinate of the
     forecast or one of "neighbouring_leads" and "season" (centre), "mean" and
     "squared_mean" (spread). A field is static, indexed by valid time, or shaped like the
     forecast, and must be known at issue time. Spread predictors cannot be negative.
+    With ``preset="auto"``, give all the fields that you have: it selects among them.
 estimator : "adaptive", optional
     Learn run by run from the whole past instead of fitting each window. ``preset="auto"``
     chooses it, with a family that suits the quantity.

@@ -8,15 +8,16 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import Axes, find_axes, require_unique
+from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import find_member, find_time_names
-from gridemos.cube.cf.units import convert
+from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import largest_magnitude
 from gridemos.cube.description import Description
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR, format_duration, positions_in
-from gridemos.errors import Either, InputError, Option
+from gridemos.errors import Either, InputError, Option, warn
 from gridemos.model.options import Predictors
 
 _YEAR_DAYS = {STANDARD_CALENDAR: 365.2425, "julian": 365.25, "360_day": 360, "all_leap": 366}
@@ -118,6 +119,9 @@ def resolve_predictors(
     """The predictors' names, and the data of those that are not built in."""
     if given is None:
         return (), {}
+    if isinstance(given, xr.Dataset):  # without its bounds, grid mapping and text
+        arrays = fold_bounds(given).data_vars.items()
+        given = {str(n): field for n, field in arrays if field.ndim and field.dtype.kind in "biuf"}
     if isinstance(given, Mapping):
         items = list(given.items())
     else:
@@ -189,6 +193,42 @@ def predictor_terms(
             align_with_cases(data, description, what=f"predictor {name!r}", static=True)[0]
         )
     return terms
+
+
+def has_members(field: xr.DataArray) -> bool:
+    return field.sizes.get(find_member(field), 0) > 1
+
+
+def field_terms(
+    name: str, field: xr.DataArray | None, units: str, description: Description, power: float | None
+) -> tuple[xr.Variable, xr.Variable]:
+    """The mean and the sd of a field for the adaptive model; NaN wherever it is missing.
+
+    A field in the units of the forecast is raised to the model's ``power``, as the members are.
+    """
+    missing = xr.Variable((), np.nan)
+    if field is None and name not in description.cases.coords:
+        warn(f"The predictor {name!r} was not given, so it was taken to have its usual value.")
+        return missing, missing
+    data = description.cases[name] if field is None else field
+    _require_known_at_issue_time(name, data, description.axes)
+    data = _without_missing_value_codes(data)
+    data = convert(data, units) if units else data
+    own_units = description.quantity.units
+    if power and units and own_units and same_units(units, own_units):
+        data = data.copy(deep=False, data=np.sign(data.data) * abs(data.data) ** power)
+    # A run may lack the field. An archive that lacks it throughout is a mistake.
+    several = len(description.axes.issue_time) > 1
+
+    def aligned(values: xr.DataArray) -> xr.Variable:
+        what = f"predictor {name!r}"
+        return align_with_cases(
+            values, description, what=what, static=True, require_overlap=several
+        )[0]
+
+    if (member := find_member(data)) not in data.dims:
+        return aligned(data), missing
+    return aligned(data.mean(member, keep_attrs=True)), aligned(data.std(member, keep_attrs=True))
 
 
 def _without_missing_value_codes(field: xr.DataArray) -> xr.DataArray:

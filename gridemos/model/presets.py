@@ -17,7 +17,7 @@ ADAPTIVE_MODELS = ("t", "logistic", "normal")
 #: The options that only a fit on a window has.
 WINDOW_OPTIONS = (
     "window_unit", "pooling", "score", "shrinkage", "shrink_to", "site_bias", "pool_size",
-    "pool_labels", "spread_link", "spread_predictors",
+    "pool_labels", "spread_link",
 )  # fmt: skip
 
 # Shrinking to the pooled fit would hold a year of every location in one task.

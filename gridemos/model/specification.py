@@ -32,7 +32,12 @@ from gridemos.model.families import (
 )
 from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
-from gridemos.model.predictors import has_neighbouring_leads, resolve_predictors, term_names
+from gridemos.model.predictors import (
+    has_members,
+    has_neighbouring_leads,
+    resolve_predictors,
+    term_names,
+)
 from gridemos.model.presets import (
     ADAPTIVE_MODELS,
     WINDOW_OPTIONS,
@@ -57,7 +62,7 @@ _DEFAULT_POOL_SIZES = {"neighbourhood": 3, "nearest": 10, "clusters": 5}
 _FEWEST_POOLED_CASES = 4
 _JSON_FIELDS = (
     "member_labels", "member_groups", "predictors", "spread_predictors", "predictor_units",
-    "predictor_leads",
+    "predictor_leads", "ensemble_predictors",
 )  # fmt: skip
 #: Counting further back would overflow a time in nanoseconds.
 LONGEST_HISTORY_DAYS = 150 * 365
@@ -99,6 +104,8 @@ class Specification:
     member_groups: tuple[Label, ...] = ()
     #: (name, units) of the predictors that are the user's fields.
     predictor_units: tuple[tuple[str, str], ...] = ()
+    #: The fields whose members also give a term for their spread.
+    ensemble_predictors: tuple[str, ...] = ()
     #: The leads, in seconds, that "neighbouring_leads" was trained with.
     predictor_leads: tuple[int, ...] = ()
     #: The user's fields by name. They are data, so they are neither stored nor compared.
@@ -272,7 +279,8 @@ class Specification:
 
     @property
     def centre_terms(self) -> tuple[str, ...]:
-        return term_names(self.predictors)
+        spreads = (f"{name}_ensemble_sd" for name in self.ensemble_predictors)
+        return (*term_names(self.predictors), *spreads)
 
     @property
     def spread_terms(self) -> tuple[str, ...]:
@@ -444,9 +452,11 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         fields |= given
     units = {name: str(predictor.attrs.get("units", "")) for name, predictor in fields.items()}
     with_leads = "neighbouring_leads" in values["predictors"]
-    if values["estimator"] == "adaptive":  # it has the built-in predictors among its own terms
+    if values["estimator"]:  # it has the built-in predictors among its own terms
         with_leads, values["window"] = has_neighbouring_leads(axes), options.get("window")
-        values["predictors"] = tuple(name for name in values["predictors"] if name in fields)
+        # Every field may serve both the centre and the spread.
+        values["predictors"], values["spread_predictors"] = tuple(fields), ()
+        values["ensemble_predictors"] = tuple(n for n, f in fields.items() if has_members(f))
     if with_leads:
         values["predictor_leads"] = tuple(sorted(axes.leads.astype("m8[s]").astype(int).tolist()))
     if isinstance(values["pool_labels"], xr.DataArray):

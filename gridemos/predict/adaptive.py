@@ -118,6 +118,7 @@ def _predict_block(
         for reason, where in (  # a later reason replaces an earlier one
             (Outcome.SITE_BIAS_UNKNOWN, fitted[names[-1]] == Status.PRIOR_ONLY),
             (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, np.isnan(here[2 : 2 + groups]).any(axis=0)),
+            (Outcome.PREDICTOR_REPLACED, np.isnan(here[2 + groups :]).any(axis=0)),
             (Outcome.NO_COEFFICIENTS, np.isnan(location + scale)),
             (Outcome.TOO_FEW_CASES, fitted[names[-1]] == Status.TOO_FEW_CASES),
             (Outcome.FORECAST_MISSING, np.isnan(here[0])),

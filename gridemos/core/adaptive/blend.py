@@ -19,7 +19,7 @@ class Prior(NamedTuple):
 class Weights(NamedTuple):
     """What the pool has learned from out-of-sample errors, on (lead, extra, 1)."""
 
-    #: In the order of ``centre_priors`` and of ``SPREAD_PRIORS``.
+    #: In the order of ``centre_priors``; and of ``SPREAD_PRIORS``, then the user's fields.
     centre: Floats
     spread: Floats
     #: The scale of the family over that of the logistic distribution that was fitted.
@@ -72,7 +72,7 @@ def coefficients_of(
     """The regression and its weighted corrections, as the coefficients that ``links`` takes."""
     design, trained = models.design, models.cases > 0
     weight = dict(zip(centre_priors(design), weights.centre, strict=True))
-    spread = dict(zip(SPREAD_PRIORS, weights.spread, strict=True))
+    spread = dict(zip(SPREAD_PRIORS, weights.spread, strict=False))
     factors = np.stack([1 + weight[source] + weight["local"] for source in design.sources.values()])
     slopes = factors * fit.slopes - weight["local"] * targets.slopes
     slopes[0] += weight["level"]
@@ -93,11 +93,20 @@ def coefficients_of(
     recent_bias = intercept + sum(s * x for s, x in zip(slopes, recent, strict=False))
     slopes[0] += 1  # the regression is of the error, not of the outcome
     scale = np.exp(spread["constant"]) * fit.recent_error ** spread["recent_error"]
+    of_fields = {
+        "usual": means[design.field_terms],
+        "deviation": models.deviations(),
+        "spread_slope": weights.spread[len(SPREAD_PRIORS) :],
+    }
     enough = np.maximum(models.cases, targets.cases) >= design.min_cases
     return {
         "intercept": np.where(enough, intercept, np.nan),
         **{f"slope_{name}": slopes[i] for i, name in enumerate(design.forecast_terms)},
-        **{f"usual_{name}": means[design.terms.index(name)] for name in design.fields},
+        **{
+            f"{kind}_{name}": rows[i]
+            for kind, rows in of_fields.items()
+            for i, name in enumerate(design.fields)
+        },
         "run_offset": np.asarray(run_offset),
         **{name: weight[name] * fit.typical_error for name in design.bends},
         "recent_mean": recent[0],

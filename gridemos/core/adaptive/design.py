@@ -39,6 +39,8 @@ class Constants:
     outlier: float = 1.75
     #: A recent bias this many times its usual size marks a change of model or sensor.
     change: float = 3.5
+    #: Scales the evidence that one of the user's fields needs to stay in the model.
+    evidence: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,10 @@ class Design:
     @cached_property
     def terms(self) -> tuple[str, ...]:
         return tuple(self.sources)
+
+    @cached_property
+    def field_terms(self) -> slice:
+        return slice(len(self.forecast_terms) - len(self.fields), len(self.forecast_terms))
 
     @cached_property
     def forecast_terms(self) -> tuple[str, ...]:

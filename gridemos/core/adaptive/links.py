@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.ridge import or_zero
 from gridemos.core.family import Floats
 
 Coefficients = Mapping[str, Floats]
@@ -12,13 +13,19 @@ Terms = Floats | Sequence[Floats]
 
 # An ensemble far wider than any that was trained on sets a floor to the scale.
 _USUAL_SDS, _SHARE_OF_EXCESS = 3.0, 0.4
+#: A field counts up to this many standard deviations from its usual value.
+FIELD_REACH = 5.0
 
 
 def coefficient_names(design: Design) -> tuple[str, ...]:
     return (
         "intercept",
         *(f"slope_{term}" for term in design.forecast_terms),
-        *(f"usual_{field}" for field in design.fields),
+        *(
+            f"{kind}_{field}"
+            for field in design.fields
+            for kind in ("usual", "deviation", "spread_slope")
+        ),
         "run_offset",
         *design.bends,
         # These three only serve to carry the others to places without observations.
@@ -42,9 +49,21 @@ def centre_of(design: Design, coefficients: Coefficients, terms: Terms) -> Float
     centre = coefficients["intercept"] + coefficients["run_offset"]
     for name, term in zip(design.forecast_terms, terms, strict=False):
         if name in design.fields:
-            term = np.where(np.isfinite(term), term, coefficients[f"usual_{name}"])
+            anomaly = _standardised(coefficients, name, term) * coefficients[f"deviation_{name}"]
+            term = coefficients[f"usual_{name}"] + anomaly
         centre = centre + coefficients[f"slope_{name}"] * term
     return centre
+
+
+def _standardised(coefficients: Coefficients, field: str, values: Floats) -> Floats:
+    anomaly = (values - coefficients[f"usual_{field}"]) / coefficients[f"deviation_{field}"]
+    return np.clip(or_zero(anomaly), -FIELD_REACH, FIELD_REACH)
+
+
+def field_anomalies(design: Design, coefficients: Coefficients, terms: Terms) -> list[Floats]:
+    """The terms that the user's fields add to the log scale."""
+    fields = zip(design.fields, terms[design.field_terms], strict=True)
+    return [np.clip(_standardised(coefficients, *each), -3.0, 3.0) for each in fields]
 
 
 def nearness(design: Design, coefficients: Coefficients, centre: Floats) -> dict[str, Floats]:
@@ -80,5 +99,8 @@ def parameters(design: Design, coefficients: Coefficients, terms: Terms) -> tupl
         location = location + coefficients[name] * near
     log_sd, anomaly = spread_terms(coefficients, centre, terms[1])
     exponent = coefficients["sd_exponent"] * log_sd + coefficients["anomaly_slope"] * anomaly
+    if design.fields:
+        fields = zip(design.fields, field_anomalies(design, coefficients, terms), strict=True)
+        exponent += np.clip(sum(coefficients[f"spread_slope_{n}"] * x for n, x in fields), -1, 1)
     floor = _SHARE_OF_EXCESS * (terms[1] - _USUAL_SDS * coefficients["usual_sd"])
     return location, np.maximum(coefficients["usual_scale"] * np.exp(exponent), floor)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridemos.core.adaptive.design import SEASON, Design
-from gridemos.core.adaptive.links import relative_sd
+from gridemos.core.adaptive.links import FIELD_REACH, relative_sd
 from gridemos.core.adaptive.ridge import (
     Rows,
     add_outer,
@@ -23,6 +23,8 @@ _ABSOLUTE_PER_SD = 0.8
 _POOLED_VARIANCE_CASES, _FITTED_ERROR_CASES, _USUAL_ERROR_CASES, _USUAL_BIAS_DAYS = 5, 8, 3, 30
 # A forecast from this many cases counts half in the record of out-of-sample errors.
 _HALF_TRUSTED = 10
+#: For the long memories a gap counts as at most this many days, so one season can train the next.
+LONGEST_GAP = 7
 # As shares of an everyday amount: the least error that slopes are judged by, and that is forecast.
 _LEAST_ERROR, _LEAST_TYPICAL_ERROR = 0.4, 0.1
 
@@ -37,6 +39,11 @@ class Targets(NamedTuple):
     variance: Floats
     usual_sd: Floats
     cases: Floats
+    #: For each of the user's fields: the penalty on a location's departure from the pooled slope,
+    #: in cases; how far the field moves the centre, in typical errors; and `explained_shares`.
+    field_penalties: Floats
+    importance: Floats
+    explained: Floats
 
 
 class Regression(NamedTuple):
@@ -99,7 +106,9 @@ def resumed(design: Design, state: Floats | None, cells: tuple[int, ...]) -> Flo
     return result
 
 
-def penalties(design: Design, variances: Floats, error_variance: Floats) -> Floats:
+def penalties(
+    design: Design, variances: Floats, error_variance: Floats, of_fields: Floats | None = None
+) -> Floats:
     """The ridge penalty of each term. It scales with the data, so units do not matter."""
     constants = design.constants
     penalty = constants.term_penalty * variances
@@ -111,6 +120,8 @@ def penalties(design: Design, variances: Floats, error_variance: Floats) -> Floa
             penalty[i] = constants.season_penalty * (1 if name in SEASON[:2] else 3)
         elif name not in design.fields:
             penalty[i] += error_variance / constants.slope_sd**2
+    if of_fields is not None:
+        penalty[design.field_terms] = of_fields * variances[design.field_terms]
     return penalty
 
 
@@ -135,6 +146,7 @@ class LocalModels:
         constants = self.design.constants
         memories = self.design.half_life, *constants.bias_memories, *constants.error_memories
         factors = 0.5 ** (days / np.array(memories))[:, None, None, None]
+        factors[0] = 0.5 ** (min(days, LONGEST_GAP) / self.design.half_life)
         self.weights *= factors[:3]
         self.error_weights *= factors[3:]
         self.covariance_weight *= factors[0]
@@ -188,6 +200,10 @@ class LocalModels:
         """Of each term, and last of the error of the ensemble mean."""
         return self.covariance[diagonal(self.means.shape[1])]
 
+    def deviations(self) -> Floats:
+        """The standard deviation of each of the user's fields."""
+        return np.sqrt(self.covariance[diagonal(self.means.shape[1])[self.design.field_terms]])
+
     def error_variance(self) -> tuple[Floats, Floats]:
         """The variance of the ensemble mean's error, and how many cases it is worth.
 
@@ -210,7 +226,7 @@ class LocalModels:
         variances = self.variances()
         slopes = self.held_slopes
         if refit:
-            penalty = penalties(design, variances[:-1], variance)
+            penalty = penalties(design, variances[:-1], variance, targets.field_penalties)
             penalty /= np.maximum(self.covariance_weight, 1e-6)
             slopes = solve_ridge(self.covariance, penalty, targets.slopes) * (self.cases > 0)
             self.held_slopes[:] = slopes[: len(self.held_slopes)]
@@ -234,10 +250,12 @@ class LocalModels:
         evidence = np.maximum(self.weights[0] + np.minimum(prior, 1e3), 1e-2)
         bias = means[1] + (1 - self.weights[0] / evidence) * (targets.bias - means[1])
         climate = variances[0] + variances[-1] + 2 * self.covariance[-len(variances)]
+        anomalies, reach = or_zero(terms - self.means[0, :-1]), FIELD_REACH * self.deviations()
+        anomalies[design.field_terms] = np.clip(anomalies[design.field_terms], -reach, reach)
         return Regression(
             bias=bias,
             slopes=slopes,
-            anomalies=or_zero(terms - self.means[0, :-1]),
+            anomalies=anomalies,
             recent_biases=biases,
             recent_slope=self._recent_slope(slopes, variance),
             recent_anomaly=or_zero(terms[0] - self.means[2, 0]),

@@ -1,14 +1,15 @@
 """What a sample of locations learns for all of them, lead by lead."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from gridemos.core.adaptive import links
+from gridemos.core.adaptive import links, selection
 from gridemos.core.adaptive.blend import SPREAD_PRIORS, Prior, Weights, centre_priors, corrections
 from gridemos.core.adaptive.design import Design
-from gridemos.core.adaptive.local import LocalModels, Regression, Targets, penalties
+from gridemos.core.adaptive.local import LONGEST_GAP, LocalModels, Regression, Targets, penalties
 from gridemos.core.adaptive.ridge import (
     Rows,
     diagonal,
@@ -28,18 +29,22 @@ _PRIOR_FREEDOM, _PRIOR_TRIALS = 8.0, 400.0
 _FREEDOMS = 1 / np.linspace(1 / 100, 1 / 5, 20)
 # The Fisher information of a logistic distribution about its log scale.
 _SCALE_INFORMATION = (3 + np.pi**2) / 9
+# The fields' local penalties are judged on about this many of the sample's cells.
+_CELLS_JUDGED = 128
 
 
 def sum_rows(design: Design) -> Rows:
     """The rows of a record's sums, each on (lead, extra)."""
-    centre, spread = len(centre_priors(design)) + 1, len(SPREAD_PRIORS) + 1
+    centre, spread = len(centre_priors(design)) + 1, len(SPREAD_PRIORS) + len(design.fields) + 1
     sizes = {"centre": (packed_size(centre),), "spread": (packed_size(spread),)}
-    return Rows(sizes | {"tails": (2, _SIZES.size)})
+    return Rows(sizes | {"tails": (2, _SIZES.size), "field_penalties": (3, len(design.fields))})
 
 
 def awaited_rows(design: Design) -> int:
     """How many rows a record needs for each cell's forecasts whose outcome is still to come."""
-    return int(design.lags.max()) * (len(centre_priors(design)) + len(SPREAD_PRIORS) + 5)
+    return int(design.lags.max()) * (
+        len(centre_priors(design)) + len(SPREAD_PRIORS) + len(design.fields) + 5
+    )
 
 
 def _across_leads(design: Design, sums: Floats) -> Floats:
@@ -52,8 +57,12 @@ def _independence(models: LocalModels) -> Floats:
     return np.maximum((models.cases > 0).sum(axis=-1, keepdims=True), 1) ** -0.5
 
 
-def targets_of(models: LocalModels) -> Targets:
-    """One regression on the anomalies at all locations, and the distribution of their biases."""
+def targets_of(models: LocalModels, of_fields: Floats, *, revise: bool) -> Targets:
+    """One regression on the anomalies at all locations, and the distribution of their biases.
+
+    ``of_fields`` has the pooled and the local penalties of the user's fields, which ``revise``
+    brings up to date in place.
+    """
     design = models.design
     own, freedom = models.error_variance()
     variance = ratio(*_across_leads(design, np.stack([own * freedom, freedom]).sum(axis=-1)))
@@ -63,7 +72,18 @@ def targets_of(models: LocalModels) -> Targets:
     matrix = _across_leads(design, np.einsum("k...n,...n->k...", models.covariance, weight))
     total = _across_leads(design, weight.sum(axis=-1))
     variances = ratio(matrix[diagonal(len(design.terms))], total)
-    slopes = solve_ridge(matrix, penalties(design, variances, variance), np.zeros(()))
+    pooled, local, fields = *of_fields[:2], design.field_terms
+    # Errors that are left after the regression, which the variance of the raw ones overstates.
+    noise = ratio(_across_leads(design, (weight * models.typical_error**2).sum(axis=-1)), total)
+    noise = np.where(noise > 0, noise * np.pi / 2, variance)
+    if revise:
+        penalty = penalties(design, variances, variance, pooled)
+        found = selection.evidence(matrix, penalty, np.zeros(()), fields, variances[fields] / noise)
+        pooled[:] = selection.revised(pooled, found, selection.threshold(design))
+    slopes = solve_ridge(matrix, penalties(design, variances, variance, pooled), np.zeros(()))
+    importance = np.zeros_like(local)
+    if design.fields:
+        importance = _revise_local(models, slopes, variance, local, revise=revise)
 
     share = np.minimum(models.weights[0], 1.0)
     count = share.sum(axis=-1, keepdims=True)
@@ -76,8 +96,37 @@ def targets_of(models: LocalModels) -> Targets:
         bias_variance=(scatter + 2 * variance) / (count + 1),
         variance=variance,
         usual_sd=usual_sd,
-        cases=models.cases.sum(axis=-1, keepdims=True),
+        cases=(cases := models.cases.sum(axis=-1, keepdims=True)),
+        field_penalties=local,
+        importance=importance,
+        explained=selection.explained_shares(design, matrix, cases) if design.fields else local,
     )
+
+
+def _revise_local(
+    models: LocalModels, target: Floats, variance: Floats, local: Floats, *, revise: bool
+) -> Floats:
+    """Judge the locations' departures from the pooled slopes, and give the fields' importance."""
+    design, fields = models.design, models.design.field_terms
+    some = (..., slice(None, None, max(1, models.cases.size // _CELLS_JUDGED)))
+    if models.cases.shape[-1] <= 8:
+        some = (..., slice(None))
+    variances, trained = models.variances()[:-1][some], (models.cases > 1)[some]
+    matrix = models.covariance[some] * models.covariance_weight[some]
+    scales = trained * ratio(variances[fields], np.pi / 2 * models.typical_error[some] ** 2)
+    count = _across_leads(design, trained.sum(axis=-1))
+
+    def mean(values: Floats) -> Floats:
+        return ratio(_across_leads(design, or_zero(values).sum(axis=-1)), count)
+
+    if revise:
+        penalty = penalties(design, variances, variance, local)
+        found = selection.evidence(matrix, penalty, target, fields, scales)
+        regressions = np.maximum(count, 1) / (design.lead_weights**2).sum(axis=1)[:, None, None]
+        needed = selection.threshold(design, regressions)
+        local[:] = selection.revised(local, selection.Evidence(*map(mean, found)), needed)
+    slopes = solve_ridge(matrix, penalties(design, variances, variance, local), target)
+    return np.sqrt(np.pi / 2 * mean(slopes[fields] ** 2 * scales))
 
 
 class Record:
@@ -94,9 +143,12 @@ class Record:
         self.centre, self.spread, self.tails = views["centre"], views["spread"], views["tails"]
         self.awaited = awaited.reshape(design.lags.max(), -1, *awaited.shape[1:])
         self._priors = centre_priors(design)
+        #: In the pooled centre, the local centre, and the spread.
+        self.field_penalties = views["field_penalties"][..., None]
+        self.field_penalties[self.field_penalties == 0] = selection.FIRST_PENALTY
 
     def forget(self, days: int) -> None:
-        constants = self.design.constants
+        constants, days = self.design.constants, min(days, LONGEST_GAP)
         self.centre *= 0.5 ** (days / constants.blend_memory)
         self.spread *= 0.5 ** (days / constants.spread_memory)
         self.tails *= 0.5 ** (days / constants.spread_memory)
@@ -127,6 +179,7 @@ class Record:
                 np.ones_like(centre),
                 *links.spread_terms(coefficients, centre, terms[1]),
                 np.log(fit.recent_error),
+                *links.field_anomalies(design, coefficients, terms),
             ]
         )
         # One case far outside the rest must not settle a weight for years.
@@ -176,17 +229,21 @@ class Record:
         )
         self.tails[1] += (upper * weight + lower * weight).sum(axis=-1)
 
-    def weights(self) -> Weights:
-        constants = self.design.constants
-        return Weights(
-            self._solve(self.centre, self._priors, constants.blend_penalty),
-            self._solve(self.spread, SPREAD_PRIORS, constants.spread_penalty),
-            *self._width_and_tails(),
-        )
+    def weights(self, *, revise: bool) -> Weights:
+        design, of_fields = self.design, self.field_penalties[2]
+        values, strengths = _as_arrays(self._priors.values())
+        sums = _across_leads(design, self.centre)
+        centre = solve_ridge(sums, design.constants.blend_penalty * strengths, values)
 
-    def _solve(self, sums: Floats, priors: dict[str, Prior], penalty: float) -> Floats:
-        values, strengths = np.array(list(priors.values())).T[..., None, None, None]
-        return solve_ridge(_across_leads(self.design, sums), penalty * strengths, values)
+        values, strengths = _as_arrays([*SPREAD_PRIORS.values(), *[Prior(0.0)] * len(of_fields)])
+        sums, fields = _across_leads(design, self.spread), slice(len(SPREAD_PRIORS), None)
+        penalty = design.constants.spread_penalty * strengths * np.ones(sums.shape[1:])
+        penalty[fields] = of_fields
+        if revise:
+            found = selection.evidence(sums, penalty, values, fields, np.ones(()))
+            of_fields[:] = selection.revised(of_fields, found, selection.threshold(design))
+            penalty[fields] = np.maximum(of_fields, design.constants.spread_penalty, out=of_fields)
+        return Weights(centre, solve_ridge(sums, penalty, values), *self._width_and_tails())
 
     def _width_and_tails(self) -> tuple[Floats, Floats]:
         """Match the central 80% and 98% intervals of the standardised errors."""
@@ -202,6 +259,10 @@ class Record:
             "normal": special.ndtri(0.9),
         }[self.design.family]
         return inner / quantile, freedom
+
+
+def _as_arrays(priors: Iterable[Prior]) -> Floats:
+    return np.array(list(priors)).T[..., None, None, None]
 
 
 @cache

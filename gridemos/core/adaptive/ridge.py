@@ -33,6 +33,14 @@ def _triangle(size: int) -> tuple[np.ndarray, ...]:
     return np.tril_indices(size)
 
 
+def unpacked(matrix: Floats) -> Floats:
+    """The whole symmetric matrices, on the last two axes."""
+    size = math.isqrt(2 * len(matrix))
+    index = np.zeros((size, size), np.intp)
+    index[_triangle(size)] = np.arange(len(matrix))
+    return np.moveaxis(matrix, 0, -1)[..., np.maximum(index, index.T)]
+
+
 def summed_outer(rows: Floats, weight: Floats) -> Floats:
     """Σ weight · row rowᵀ over the last axis, packed."""
     return np.einsum("i...n,j...n->ij...", rows * weight, rows)[_triangle(len(rows))]

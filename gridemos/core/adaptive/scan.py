@@ -15,6 +15,7 @@ from gridemos.core.adaptive.blend import SPREAD_PRIORS, Weights, centre_priors, 
 from gridemos.core.adaptive.design import DAY, Design
 from gridemos.core.adaptive.local import LocalModels, Targets
 from gridemos.core.adaptive.ridge import Rows
+from gridemos.core.adaptive.selection import REVISION_DAYS
 from gridemos.core.adaptive.terms import Runs, reach, terms_of_run
 from gridemos.core.family import Floats
 
@@ -49,7 +50,8 @@ def shared_rows(design: Design) -> Rows:
     sizes = {
         "slopes": (len(design.terms),),
         "centre": (len(centre_priors(design)),),
-        "spread": (len(SPREAD_PRIORS),),
+        "spread": (len(SPREAD_PRIORS) + len(design.fields),),
+        **dict.fromkeys(("field_penalties", "importance", "explained"), (len(design.fields),)),
     }
     return Rows({name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields)})
 
@@ -156,8 +158,12 @@ def _scan_series(
                 learned += due
 
             today = {name: row[..., step_of[run], :, :, :] for name, row in rows.items()}
-            for part in (pool.targets_of(models), record.weights()) if record else ():
-                for name, value in part._asdict().items():
+            if record:
+                revise = (
+                    bool(design.fields) and days[i] // REVISION_DAYS > previous_day // REVISION_DAYS
+                )
+                pooled = pool.targets_of(models, record.field_penalties, revise=revise)._asdict()
+                for name, value in (pooled | record.weights(revise=revise)._asdict()).items():
                     today[name][...] = value
             targets = Targets(*(today[name] for name in Targets._fields))
             weights = Weights(*(today[name] for name in Weights._fields))

@@ -15,7 +15,7 @@ from gridemos.cube.cf.metadata import flag_attrs
 from gridemos.cube.layout import Array, from_canonical
 from gridemos.cube.time.instants import DAY
 from gridemos.errors import InputError
-from gridemos.fit.coefficients import status_name
+from gridemos.fit.coefficients import described, status_name
 from gridemos.model.predictors import year_days
 from gridemos.model.specification import Specification
 
@@ -87,7 +87,12 @@ def unpack(
     variables = {}
     for row, name in enumerate(links.coefficient_names(design)):
         kind, _, term = name.partition("_")
-        meaning = {"slope": f"slope of the centre on {term}", "usual": f"usual value of {term}"}
+        meaning = {
+            "slope": f"slope of the centre on {term}",
+            "usual": f"usual value of {term}",
+            "deviation": f"standard deviation of {term}",
+            "spread": f"slope of the log scale on standardised {term.removeprefix('slope_')}",
+        }
         variables[name] = from_canonical(fitted[row], axes)
         variables[name].attrs["long_name"] = (_MEANINGS.get(name) or meaning[kind]) + on_scale
 
@@ -100,6 +105,11 @@ def unpack(
         weight = weight.isel(dict.fromkeys(axes.location, 0))
         weight.attrs = {"long_name": f"{meaning}, learned out of sample", "units": "1"}
         variables[f"weight_{name}"] = weight
+
+    for field, row in zip(design.fields, rows["importance"], strict=True):
+        importance = from_canonical(shared[int(row)], axes).isel(dict.fromkeys(axes.location, 0))
+        meaning = f"how far {field} moves the centre, in typical errors"
+        variables[f"importance_{field}"] = described(importance, meaning, "1")
 
     cases = variables["training_cases"] = variables["training_cases"].astype("i4")
     cases.attrs["long_name"] = _MEANINGS["training_cases"]

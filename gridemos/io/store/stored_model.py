@@ -176,9 +176,9 @@ def _agrees(
 ) -> bool:
     held = getattr(stored, name)
     if name in _PREDICTOR_OPTIONS:
-        names, _ = resolve_predictors(value, name)
-        own = ("season", "neighbouring_leads") if stored.adaptive else ()
-        return tuple(each for each in names if each not in own) == held
+        names, fields = resolve_predictors(value, name)
+        # The adaptive model keeps all its fields in one list, and can do without some for a day.
+        return set(fields) <= set(stored.predictors) if stored.adaptive else names == held
     if name == "groups" and not isinstance(value, str):
         if not stored.member_labels:
             return False

@@ -1,0 +1,89 @@
+"""preset="auto" with many predictors."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gridemos
+from gridemos.errors import GridemosWarning
+from gridemos.predict.parameters import Outcome
+from tests.cubes import RUN
+from tests.fit.test_auto import AUTO, deliver, on_time, temperature
+
+
+def noise_like(forecast, count, seed=1, members=False):
+    rng = np.random.default_rng(seed)
+    like = forecast if members else forecast.isel(member=0, drop=True)
+    fields = (like.copy(data=rng.normal(size=like.shape)).drop_attrs() for _ in range(count))
+    return xr.Dataset({f"noise_{i}": field for i, field in enumerate(fields)})
+
+
+@pytest.fixture(scope="module")
+def archive():
+    """Synthetic: one field moves the outcome, and the spread of another widens its error."""
+    forecast, observed = temperature(150, 8)
+    fields = noise_like(forecast, 6)
+    rng = np.random.default_rng(2)
+    width = np.exp(0.5 * rng.normal(size=observed.shape))
+    error = observed - (2 + 0.9 * forecast.mean("member").values)
+    observed = observed + error * (width - 1) + fields.noise_0.values
+    fields["useful"] = 1e5 + 300 * fields.noise_0
+    fields["gusts"] = noise_like(forecast, 1, 3, members=True).noise_0 * width[..., None]
+    return forecast, observed, fields.drop_vars("noise_0")
+
+
+@pytest.fixture(scope="module")
+def coefficients(archive):
+    return archive[0].emos.fit(archive[1], predictors=archive[2], runs="latest", **AUTO)
+
+
+def test_it_finds_the_fields_that_matter_to_the_centre_and_to_the_spread(coefficients):
+    assert 300 * coefficients.slope_useful.mean() == pytest.approx(1, abs=0.1)
+    assert coefficients.spread_slope_gusts_ensemble_sd.mean() > 0.25
+    assert coefficients.importance_useful > 0.7
+    assert all(coefficients[f"importance_noise_{i}"] < 0.1 for i in range(1, 6))
+
+
+def test_useless_fields_do_no_harm_even_if_they_outnumber_the_cases():
+    forecast, observed = temperature(45, 2)
+    fields = noise_like(forecast, 50)
+    fields["constant"], fields["twin"] = 0 * fields.noise_0 + 7, fields.noise_1
+    fields["own_mean"] = forecast.mean("member")
+    fields["patchy"] = fields.noise_2.where(fields.noise_3 > 0)
+    fields["absent"] = fields.noise_0 * np.nan
+    fields["noise_4"][30] = 1e9
+    plain, many = (
+        forecast.emos.calibrate(observed, predictors=given, **AUTO).emos.crps(observed)
+        for given in (None, fields)
+    )
+    assert many.count() == plain.count()
+    assert many.mean() < 1.015 * plain.mean()
+
+
+def test_a_missing_field_gives_a_forecast_and_a_status(archive, coefficients):
+    today, fields = archive[0].isel({RUN: [-1]}), archive[2]
+    patchy = fields.assign(useful=fields.useful.where(fields.station > 0))
+    found = today.emos.predict(coefficients, predictors=patchy)
+    assert found.status.values.ravel().tolist() == [Outcome.PREDICTOR_REPLACED] + [0] * 7
+    with pytest.warns(GridemosWarning, match="'useful' was not given"):
+        without = today.emos.predict(coefficients, predictors=fields.drop_vars("useful"))
+    assert without.t_location.notnull().all()
+    assert without.t_location[0, 0] == found.t_location[0, 0]
+
+
+def test_a_field_that_holds_the_outcome_is_warned_of():
+    forecast, observed = temperature(40, 3)
+    analysis = observed + 0.2 * np.random.default_rng(5).normal(size=observed.shape)
+    with pytest.warns(GridemosWarning, match="'analysis' explains over 80%"):
+        forecast.emos.calibrate(observed, predictors={"analysis": analysis}, **AUTO)
+
+
+def test_selection_is_the_same_in_chunks_and_in_a_store_and_knows_no_future(archive, tmp_path):
+    forecast, observed, fields = archive[0][:40], archive[1], archive[2]
+    options = AUTO | {"predictors": fields[["useful", "gusts", "noise_1"]]}
+    hindcast = forecast.emos.calibrate(observed, **options)
+    lazy = forecast.chunk({RUN: 16, "station": 3}).emos.calibrate(observed, **options)
+    xr.testing.assert_allclose(lazy, hindcast, rtol=1e-6)
+    stored = deliver(tmp_path, forecast, observed, 36, on_time, **options)
+    xr.testing.assert_allclose(stored, hindcast, rtol=1e-6)
+    assert gridemos.open_result(tmp_path, part="coefficients").importance_useful[-1] > 0.5
