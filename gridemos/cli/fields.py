@@ -1,6 +1,7 @@
 """Predictors, pool labels and weights that are given as NAME=FILE."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
 from gridemos.io.open import SOURCES, open_forecast, read_observations
 from gridemos.io.reading.sources import Source, list_sources, naming
-from gridemos.io.reading.variables import with_coordinates
+from gridemos.io.reading.variables import candidates_in, with_coordinates
 
 
 def split_named(text: str) -> tuple[str | None, str]:
@@ -20,6 +21,19 @@ def split_named(text: str) -> tuple[str | None, str]:
     if not found or not name or "/" in name or Path(text).exists():
         return None, text
     return name, path
+
+
+def variables_in(paths: str | Sequence[str]) -> list[str]:
+    """The fields of NetCDF or Zarr files, going by the first. Other formats give none."""
+    source = list_sources(paths)[0]
+    if source.format not in ("netcdf", "zarr") or not source.is_local:
+        return []
+    engine = "zarr" if source.format == "zarr" else None
+    with (
+        naming(source.path),
+        xr.open_dataset(source.path, engine=engine, decode_times=False) as data,
+    ):
+        return list(candidates_in(with_coordinates(data, [])))
 
 
 def open_field(name: str, path: str) -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gridemos.cli import flags
 from gridemos.cli.console import Console
-from gridemos.cli.fields import open_field, split_named
+from gridemos.cli.fields import open_field, split_named, variables_in
 from gridemos.cli.flags import Given
 from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.metadata import cases_of, with_sources
@@ -26,6 +26,7 @@ from gridemos.io.results import open_result
 from gridemos.io.store.contents import is_store
 from gridemos.io.writing.paths import is_url, local_path, recorded_sources
 from gridemos.io.writing.staging import Staging
+from gridemos.model.predictors import BUILT_IN_NAMES
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
@@ -133,10 +134,26 @@ class Inputs:
         return options
 
     def predictors(self, items: Sequence[str], like: Labelled | None) -> Any:
-        fields = dict(self._field(item, like) for item in items)
-        if len(fields) < len(items):
+        found = [each for item in items for each in self._predictors_of(item, like)]
+        fields = dict(found)
+        if len(fields) < len(found):
             raise InputError(f"A name is repeated among the predictors {', '.join(items)}.")
         return list(fields) if all(field is None for field in fields.values()) else fields
+
+    def _predictors_of(
+        self, text: str, like: Labelled | None
+    ) -> list[tuple[str, xr.DataArray | None]]:
+        """A file without a name gives all its fields, and a name may be in the forecast's files."""
+        if split_named(text)[0] is not None:
+            return [self._field(text, like)]
+        if "." in text or "/" in text:
+            if names := variables_in(text):
+                return [self._field(f"{name}={text}", like) for name in names]
+        elif like is not None and text not in like.coords and text not in BUILT_IN_NAMES:
+            with suppress(InputError):  # the model then says what the name may be
+                field = self._noted(open_forecast(self._given["forecast"], variable=text))
+                return [(text, self._at(field, like, f"field {text}"))]
+        return [self._field(text, like)]
 
     def _field(
         self, text: str, like: Labelled | None, **how: Any

@@ -172,7 +172,7 @@ def training_schedule(description: Description, spec: Specification, runs: Any) 
 
 def schedule_for(axes: Axes, spec: Specification, targets: np.ndarray) -> Schedule:
     """The schedule that fits the runs at the positions ``targets``."""
-    length = _DAYS_APART if spec.adaptive else spec.window
+    length = _DAYS_APART if spec.adaptive and not spec.static else spec.window
     rule = WindowRule(length, spec.window_unit == "runs", spec.obs_delay, spec.half_life)
     issued = axes.issue_time
     if not axes.timed:

@@ -95,6 +95,7 @@ _BUILT_IN = {
         "spread_predictors", ("squared_mean",), 2, lambda mean, *_: [mean * mean]
     ),
 }
+BUILT_IN_NAMES = tuple(_BUILT_IN)
 #: The power of the forecast's units that each built-in term has.
 TERM_POWERS = {term: built_in.power for built_in in _BUILT_IN.values() for term in built_in.terms}
 

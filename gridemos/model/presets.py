@@ -69,7 +69,8 @@ def _auto(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> FitOptions
 
 def asks_for_a_window(options: FitOptions) -> bool:
     given = cast(dict[str, Any], options)
-    return "window" in given or any(differs_from_default(n, given.get(n)) for n in WINDOW_OPTIONS)
+    others = (differs_from_default(name, given.get(name)) for name in WINDOW_OPTIONS)
+    return given.get("window") is not None or any(others)
 
 
 def differs_from_default(option: str, value: Any) -> bool:

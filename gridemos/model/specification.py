@@ -99,6 +99,8 @@ class Specification:
     df: float | None = None
     #: Trained on one forecast a case, which has no spread.
     deterministic: bool = False
+    #: The adaptive estimator was given ``window=None``: only its last coefficients are kept.
+    final: bool = False
     #: The members that were trained on and the group of each; empty where they are exchangeable.
     member_labels: tuple[Label, ...] = ()
     member_groups: tuple[Label, ...] = ()
@@ -123,7 +125,7 @@ class Specification:
                 raise InputError(shown, f" is not known. Choose from {list(choices)}.")
         if self.pool_size is None:
             self._set("pool_size", _DEFAULT_POOL_SIZES.get(self.pooling))
-        for name in ("site_bias", "deterministic"):
+        for name in ("site_bias", "deterministic", "final"):
             self._set(name, bool(getattr(self, name)))
         self._set("obs_delay", parse_duration(self.obs_delay, option="obs_delay"))
         for name in ("window", "min_cases", "pool_size"):
@@ -254,7 +256,7 @@ class Specification:
     @property
     def static(self) -> bool:
         """Whether one fit on every pair serves all runs."""
-        return self.window is None and not self.adaptive
+        return self.window is None and (self.final or not self.adaptive)
 
     @property
     def families(self) -> tuple[Family, ...]:
@@ -344,8 +346,7 @@ class Specification:
             attrs[name] = json.dumps(attrs[name])
         attrs["shape_bounds"] = list(self.shape_bounds)
         attrs["site_bias"] = int(self.site_bias)
-        if attrs.pop("deterministic"):
-            attrs["deterministic"] = 1
+        attrs |= {name: 1 for name in ("deterministic", "final") if attrs.pop(name)}
         if self.limits:
             attrs["limits"] = limits_attr(self.limits)
         return {name: value for name, value in attrs.items() if value != "[]"}
@@ -368,7 +369,7 @@ class Specification:
     def to_options(self) -> FitOptions:
         """Options that give this specification again, but for the user's fields."""
         options = {name: value for name, value in self._stored().items() if name in DEFAULTS}
-        if self.adaptive:
+        if self.adaptive and not self.final:
             del options["window"]
         if self.groups == "labels":
             options["groups"] = dict(zip(self.member_labels, self.member_groups, strict=True))
@@ -454,6 +455,7 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
     with_leads = "neighbouring_leads" in values["predictors"]
     if values["estimator"]:  # it has the built-in predictors among its own terms
         with_leads, values["window"] = has_neighbouring_leads(axes), options.get("window")
+        values["final"] = options.get("window", 0) is None
         # Every field may serve both the centre and the spread.
         values["predictors"], values["spread_predictors"] = tuple(fields), ()
         values["ensemble_predictors"] = tuple(n for n, f in fields.items() if has_members(f))

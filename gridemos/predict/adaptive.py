@@ -46,6 +46,8 @@ def coefficients_of_cases(
     if absent := [name for name in names if name not in coefficients]:
         raise InputError(f"The coefficients lack {absent}. Pass all that ", verb("fit"), " gave.")
     matched = coefficients_for(description, coefficients, names, spec)
+    if spec.static:
+        return matched
     fitted = find_axes(coefficients["run_offset"])
     columns = positions_in(fitted.leads, axes.leads)
     by_lead = zip(axes.issue_time.T, fitted.issue_time.T[columns], strict=True)

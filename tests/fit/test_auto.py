@@ -132,6 +132,17 @@ def test_stored_coefficients_predict_what_calibrate_does(wind, hindcast, tmp_pat
     xr.testing.assert_equal(tomorrow.emos.predict(coefficients), tomorrow.emos.predict(without))
 
 
+def test_a_static_fit_serves_any_later_run():
+    forecast, observed = temperature(160, 4)
+    past = forecast[:100].chunk({RUN: 60})
+    coefficients = past.emos.fit(observed, window=None, **AUTO).compute()
+    assert RUN not in coefficients.dims
+    assert coefficients.training_cases.values.tolist() == [100] * 4
+    rolling = forecast.emos.calibrate(observed, **AUTO).emos.crps(observed)[101:]
+    static = forecast[101:].emos.predict(coefficients).emos.crps(observed)
+    assert static.mean() < 1.02 * rolling.mean()
+
+
 def test_units_do_not_matter():
     forecast, observed = temperature(40, 3)
     usual = forecast.emos.calibrate(observed, **AUTO)

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import gridemos
+from gridemos.cli import main
 from gridemos.errors import GridemosWarning
 from gridemos.predict.parameters import Outcome
 from tests.cubes import RUN
@@ -44,6 +45,32 @@ def test_it_finds_the_fields_that_matter_to_the_centre_and_to_the_spread(coeffic
     assert all(coefficients[f"importance_noise_{i}"] < 0.1 for i in range(1, 6))
 
 
+def test_the_plot_puts_the_field_that_matters_most_first(coefficients):
+    pytest.importorskip("matplotlib")
+    ax = gridemos.plot.predictor_importance(coefficients, most=3)
+    assert [label.get_text() for label in ax.get_yticklabels()][:2] == [
+        "useful",
+        "gusts_ensemble_sd",
+    ]
+
+
+@pytest.mark.parametrize("given", ["fields.nc", "useful,gusts"])
+def test_the_commands_take_a_file_or_variables_of_the_forecasts(
+    archive, given, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    forecast, observed, fields = archive[0][:15], archive[1], archive[2][["useful", "gusts"]]
+    fields.to_netcdf("fields.nc")
+    fields.isel({RUN: slice(15)}).assign(air_temperature=forecast).to_netcdf("forecast.nc")
+    observed.to_netcdf("observed.nc")
+    words = (
+        "calibrate forecast.nc --variable air_temperature --obs observed.nc --preset auto -o p.nc"
+    )
+    assert main([*words.split(), "--predictors", given]) == 0
+    expected = forecast.emos.calibrate(observed, predictors=fields, **AUTO)
+    np.testing.assert_allclose(gridemos.open_result("p.nc").t_location, expected.t_location, 1e-5)
+
+
 def test_useless_fields_do_no_harm_even_if_they_outnumber_the_cases():
     forecast, observed = temperature(45, 2)
     fields = noise_like(forecast, 50)
@@ -78,7 +105,7 @@ def test_a_field_that_holds_the_outcome_is_warned_of():
         forecast.emos.calibrate(observed, predictors={"analysis": analysis}, **AUTO)
 
 
-def test_selection_is_the_same_in_chunks_and_in_a_store_and_knows_no_future(archive, tmp_path):
+def test_selection_is_the_same_in_chunks_and_in_a_store(archive, tmp_path):
     forecast, observed, fields = archive[0][:40], archive[1], archive[2]
     options = AUTO | {"predictors": fields[["useful", "gusts", "noise_1"]]}
     hindcast = forecast.emos.calibrate(observed, **options)

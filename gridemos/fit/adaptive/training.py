@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.design import DAY, Design
+from gridemos.core.adaptive.links import coefficient_names
 from gridemos.core.adaptive.scan import State
 from gridemos.core.counter_random import axis_keys
 from gridemos.cube.axes import STATISTIC, Axes
@@ -23,6 +24,7 @@ from gridemos.model.specification import Specification
 
 # The pool's sample has at most this many locations, and fewer where there are many leads.
 _MOST_SAMPLED, _MOST_SAMPLED_CELLS, _FEWEST_SAMPLED = 1024, 2**15, 128
+_DAYS_TO_FORGET = 300
 
 
 class Resumption(NamedTuple):
@@ -96,15 +98,20 @@ def fit_adaptive(
             array = _take(array, positions, axis)
         return array
 
+    if spec.static:
+        times, targets = _with_closing_runs(design, times)
+        table, outcomes = (_with_missing_runs(array, times.size) for array in (table, outcomes))
     plan = Pass(design, times, list(states), targets, checkpoints, len(sizes))
     if [positions.size for positions in sample] == sizes:
         fitted, shared, kept = scan_blocks(plan, table, outcomes, states)
     else:
-        few = (sampled(separately_if_large(array, len(sizes))) for array in (table, outcomes))
+        few, their_outcomes = (
+            sampled(separately_if_large(a, len(sizes))) for a in (table, outcomes)
+        )
         of_sample = {
             run: state._replace(local=sampled(state.local)) for run, state in states.items()
         }
-        _, shared, records = scan_blocks(plan, *few, of_sample)
+        _, shared, records = scan_blocks(plan, few, their_outcomes, of_sample)
         fitted, _, kept = scan_blocks(plan, table, outcomes, states, shared)
         kept = {run: records[run]._replace(local=state.local) for run, state in kept.items()}
     if not targets.size:
@@ -114,9 +121,39 @@ def fit_adaptive(
     by_time, back = np.argsort(np.argsort(times[targets])), np.argsort(by_lead)
     fitted = _take(_take(fitted, by_time, 1, alike=True), back, 2)
     shared = _take(_take(shared, plan.step_of(targets), 1), back, 2)
+    if spec.static:
+        fitted, shared = _mean_over_series(design, fitted), shared.mean(axis=1, keepdims=True)
     variables = unpack(design, spec, axes, fitted, shared)
+    if spec.static and axes.run:
+        variables = {name: variable.isel({axes.run: 0}) for name, variable in variables.items()}
     dims = description.cases.dims
     return {n: v.transpose(*dims, missing_dims="ignore") for n, v in variables.items()}, kept
+
+
+def _with_closing_runs(design: Design, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add two runs to each series, and give the positions of the second ones.
+
+    By the first all outcomes are known, and by the second the recent weather is forgotten.
+    """
+    last = (times.max() // DAY + design.lags.max() + 1) * DAY + np.unique(times % DAY)
+    times = np.concatenate([times, last, last + _DAYS_TO_FORGET * DAY])
+    return times, np.arange(times.size - last.size, times.size)
+
+
+def _with_missing_runs(array: Array, count: int) -> Array:
+    shape = (len(array), count - array.shape[1], *array.shape[2:])
+    return np.concatenate([array, np.broadcast_to(array.dtype.type("nan"), shape)], axis=1)
+
+
+def _mean_over_series(design: Design, fitted: Array) -> Array:
+    """One set of coefficients for all times of day, each weighted by its training cases."""
+    row = coefficient_names(design).index("training_cases")
+    cases = fitted[row].sum(axis=0, keepdims=True)
+    weights = (fitted[row] + 1e-3) * np.isfinite(fitted[0])
+    total = weights.sum(axis=0, keepdims=True)
+    mean = np.where(weights > 0, fitted * weights, 0).sum(axis=1, keepdims=True)
+    mean = mean / np.where(total > 0, total, np.nan)
+    return np.concatenate([mean[:row], cases[None], mean[row + 1 :]])
 
 
 def _take(array: Array, positions: np.ndarray, axis: int, *, alike: bool = False) -> Array:

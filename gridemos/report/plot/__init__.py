@@ -15,6 +15,7 @@ from gridemos.report.plot.curves import (
 from gridemos.report.plot.events import economic_value, reliability_diagram, roc_curve
 from gridemos.report.plot.fan import fan_chart
 from gridemos.report.plot.maps import score_map
+from gridemos.report.plot.predictors import predictor_importance
 
 __all__ = [
     "crps_by_threshold",
@@ -23,6 +24,7 @@ __all__ = [
     "economic_value",
     "fan_chart",
     "pit_histogram",
+    "predictor_importance",
     "rank_histogram",
     "reliability_diagram",
     "roc_curve",
