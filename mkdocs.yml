@@ -33,6 +33,7 @@ nav:
   - Guide:
       - Input data: input.md
       - Pairing: pairing.md
+      - The auto preset: auto.md
       - Models: models.md
       - Beyond the paper: extensions.md
       - Choosing a model: choosing.md

@@ -68,8 +68,8 @@ RUNS = Flag(
 )
 PREDICTORS = _fields(
     "predictors",
-    "more terms for the centre: neighbouring_leads, season, a coordinate of the forecast, or a "
-    "field in a file",
+    "more terms for the centre: neighbouring_leads, season, a coordinate or variable of the "
+    "forecast's files, a field in a file, or a FILE alone for all its fields",
 )
 MODEL = Group("model", (
     Flag("model", "MODEL", "tn (default), ln, gev, tgev, tn+ln, normal, logistic, t; for rain gev0 "
