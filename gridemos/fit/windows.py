@@ -50,6 +50,7 @@ def rolling_windows(
     """
     run_key, target_key = _series_key(run_time), _series_key(target_time)
     order = np.argsort(run_key, kind="stable")
+    # The age of the newest usable run: the wait rounded up to whole days, and at least one.
     ages, age_of_wait = np.unique(np.maximum(1, -(-waits // DAY)), return_inverse=True)
     newest = target_key - ages[:, None]
     oldest = newest - min(days or _DAYS_APART, _DAYS_APART // 2)

@@ -113,3 +113,12 @@ def test_every_registered_family_scores_as_well_as_the_truth(name):
     assert fits.status == Status.FITTED
     gain = family.training_score(family.default_score, observed, *values).mean() - fits.score
     assert 0 < gain < 0.04
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_registered_family_states_its_lowest_value(name):
+    family = FAMILIES[name]
+    shape = [family.links.shape.start] if family.links.shape else []
+    truth = [0.6, 0.8, 0.7, 0.3] * len(family.links.components) + shape
+    parameters, _ = family.links.parameters(*links(name, truth, synthetic_cases(5, 1)[1]))
+    assert (family.distribution.quantile(0.0, *parameters) == family.distribution.lowest).all()

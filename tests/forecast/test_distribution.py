@@ -30,7 +30,7 @@ def test_dataarrays_broadcast_by_name_and_keep_labels_and_units():
 @pytest.mark.parametrize(
     ("family", "parameters", "message"),
     [
-        ("weibull", {}, "Choose one of tn, ln"),
+        ("no_such_family", {}, "Choose one of tn, ln"),
         ("ln", {"location": 1, "scale": 1}, "takes meanlog, sdlog"),
         ("tn", {"location": 1, "scale": [1, 0]}, "above zero, but is 0"),
         ("tn", {"location": np.inf, "scale": 1}, "must be finite"),

@@ -128,7 +128,7 @@ def test_a_candidate_that_fits_almost_nothing_is_left_out_aloud(synthetic):
         ({"windows": [30, 30]}, "repeat"),
         ({"windows": [30], "window": 20}, "Both window and windows"),
         ({"model": "tn", "thresholds": [5]}, "for switching models"),
-        ({"models": ["weibull"]}, "not known"),
+        ({"models": ["no_such_family"]}, "not known"),
         ({"search": {"halflife": [1]}}, "The options are"),
         ({"search": {"window": [1]}}, "windows="),
         ({"search": {"half_life": [1]}, "half_life": 2}, "both fixed"),
