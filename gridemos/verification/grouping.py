@@ -28,9 +28,10 @@ def groups_for(by: str | xr.DataArray | None, cases: Cases) -> Groups | None:
         by = template[by]
     labels = on_cases(by, cases.observed, "by", "'month', 'season', 'hour' or a coordinate's name")
     values = labels.values.ravel()
-    codes, found = pd.factorize(
-        np.where(values == "", None, values) if _is_text(values) else values, sort=True
-    )
+    if values.dtype.kind in "UO":
+        values = values.astype(object)
+        values[values == ""] = None
+    codes, found = pd.factorize(values, sort=True)
     if not found.size:
         raise InputError(Option("by"), " has no label that is not missing.")
     name = getattr(by, "name", None)
@@ -41,10 +42,6 @@ def groups_for(by: str | xr.DataArray | None, cases: Cases) -> Groups | None:
         xr.Variable(name, found, {"long_name": name.replace("_", " ")}),
         xr.Variable(labels.dims, codes.reshape(labels.shape)),
     )
-
-
-def _is_text(values: np.ndarray) -> bool:
-    return values.dtype.kind in "UO"
 
 
 def _by_valid_time(by: str, axes: Axes) -> Groups:

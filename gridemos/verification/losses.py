@@ -180,7 +180,7 @@ def _summarise(forecasts: list[tuple[bool, float]], fields: Arrays) -> Totals:
     which = np.full(observed.size, found[0])
     which[incomplete] = found[1:]
     columns = [np.ones_like(weights), weights, weights * observed, weights * observed**2]
-    sums = [np.bincount(which, column, sets.size) for column in columns]
+    sums: list[np.ndarray] = [np.bincount(which, column, sets.size) for column in columns]
     for score, (_, factor) in zip(scores, forecasts, strict=True):
         sums.append(np.bincount(which, np.fmax(score, 0) * weights, sets.size) / factor)
     return Totals(dict(zip(map(bytes, sets), np.transpose(sums), strict=True)))

@@ -84,10 +84,11 @@ def _cell_areas(cases: xr.DataArray) -> xr.Variable:
     dims = space_of(cases)[1]
     latitude, longitude = find_latitude(cases), find_longitude(cases)
     if latitude and longitude and cases[latitude].ndim == cases[longitude].ndim == 2:
-        north = np.radians(cases[latitude].variable.astype(float))
+        north = cases[latitude].variable.astype(float)
         if min(north.shape) > 1:
-            east = np.radians(cases[longitude].variable.astype(float)).transpose(*north.dims)
-            return xr.Variable(north.dims, _curvilinear_areas(north.data, east.data))
+            east = cases[longitude].variable.astype(float).transpose(*north.dims)
+            angles = (np.radians(each.data) for each in (north, east))
+            return xr.Variable(north.dims, _curvilinear_areas(*angles))
     axes = [grid_axis(cases, dim) for dim in dims]
     if not spans_grid(cases, dims) or any(a.xy is None or a.values is None for a in axes):
         raise InputError(

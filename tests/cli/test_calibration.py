@@ -219,5 +219,5 @@ def test_products_in_a_folder_and_in_one_file(command, pair, stations):
         assert_same(f"made/{name}.nc", product.to_dataset())
         assert_same("all.zarr", product.to_dataset())
     assert "holds no prediction" in command("products fc.nc -o other", status=1).err
-    table = command(f"verify made/members.nc {pair}").out
+    table = command(f"verify made/members.nc {pair}").out.partition(" common cases")[0]
     assert re.findall(r"^(members|raw) ", table, re.MULTILINE) == ["members", "raw"]

@@ -125,7 +125,8 @@ def spread_and_error(scores: xr.Dataset, *, ax: "Axes | None" = None) -> Axes:
     ax, lines = drawing.axes_or_new(ax), []
     for name, own, look in drawing.each_forecast(scores[["spread", "rmse"]].compute()):
         points = own["rmse"].values.ravel(), own["spread"].values.ravel()
-        lines.append((ax.plot(*points, **{"marker": "x"} | look | {"linestyle": ""})[0], name))
+        look.update(marker=look.get("marker", "x"), linestyle="")
+        lines.append((ax.plot(*points, **look)[0], name))
     top = max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.axline((0, 0), slope=1, **drawing.GUIDE)
     ax.set(xlim=(0, top), xlabel=drawing.axis_label("RMSE", scores["rmse"]))

@@ -65,7 +65,8 @@ def reliability_diagram(
     for name, own, look in drawing.each_forecast(scores):
         enough = (own["probability_share"] * own["cases"]).values.round() >= min_cases
         points = (own[key].values[enough] for key in ("forecast_probability", "observed_frequency"))
-        lines.append((ax.plot(*points, **{"marker": "."} | look)[0], name))
+        look.setdefault("marker", ".")
+        lines.append((ax.plot(*points, **look)[0], name))
     ax.set_xlabel(drawing.literal(f"Forecast probability of exceeding {event}"))
     ax.set_ylabel("Observed frequency")
     drawing.legend(ax, lines, loc="upper left")

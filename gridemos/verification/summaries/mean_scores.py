@@ -74,8 +74,8 @@ def mean_scores(
         fields["day"], outputs["days"] = test.day, {}
     for name, own in values.own.items():
         fields |= {(name, key): each for key, each in own.items()}
-        for score, sizes in _outputs(values, name, coords, test).items():
-            outputs[name, score] = sizes
+        for score, own_sizes in _outputs(values, name, coords, test).items():
+            outputs[name, score] = own_sizes
 
     sizes = cases.observed.sizes
     reduced = [dim for dim in sizes if dim not in kept]
