@@ -1,0 +1,37 @@
+"""How much of the network's correction to take, judged on cases that it was not trained on."""
+
+import numpy as np
+
+from gridemos.core.network.descent import Cases
+from gridemos.core.network.layers import corrected
+from gridemos.core.network.score import Quantiles, crps
+
+_CANDIDATES = np.linspace(0, 1, 6, dtype=np.float32)
+_RESAMPLES = 200
+# Leads this many hours apart share 1/e of their evidence.
+_LEAD_REACH = 72.0
+
+
+def blend_weights(
+    cases: Cases,
+    held_out_outputs: np.ndarray,
+    family: Quantiles,
+    week: np.ndarray,
+    lead: np.ndarray,
+    lead_hours: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """For each lead, from 0 (the first guess) to 1 (the network).
+
+    It is the mean of the best weight over a Bayesian bootstrap of weeks (Rubin 1981), since the
+    cases of one week are not independent. ``week`` and ``lead`` are each case's index.
+    """
+    shape = week.max() + 1, lead_hours.size
+    totals = np.empty((*shape, _CANDIDATES.size))
+    for i, weight in enumerate(_CANDIDATES):
+        blended = corrected(np, cases.location, cases.scale, *(weight * held_out_outputs))
+        scores = crps(np, family, cases.outcome, *blended, cases.shape)
+        totals[..., i] = np.bincount(week * shape[1] + lead, scores, np.prod(shape)).reshape(shape)
+    nearby = np.exp(-np.abs(lead_hours[:, None] - lead_hours) / _LEAD_REACH)
+    resampled = np.einsum("bw,wlc->blc", random.exponential(size=(_RESAMPLES, shape[0])), totals)
+    return _CANDIDATES[(nearby @ resampled).argmin(axis=-1)].mean(axis=0)

@@ -1,0 +1,134 @@
+"""From a table of cases to an ensemble of networks. No training starts from an earlier one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridemos.core.network import layers
+from gridemos.core.network.blend import blend_weights
+from gridemos.core.network.descent import Cases, descend, shapes_of
+from gridemos.core.network.layers import SIZES, STORED
+from gridemos.core.network.score import quantiles_of
+
+#: The columns of a table of cases. The lead is in hours, and a site of -1 gets no embedding.
+#: The first guess has a location, a scale and a shape, and the inputs follow it.
+OUTCOME, LEAD, SITE, LOCATION, SCALE, SHAPE, FIRST_INPUT = range(7)
+# Each network is judged on stretches of at most this many days, for weather lasts a while.
+_HELD_OUT_DAYS = 28
+_MOST_WEIGHED_CASES = 2**15
+
+
+class Problem(NamedTuple):
+    """What is the same for every training of one model. Values are on the model's scale."""
+
+    model: str
+    limits: tuple[float, float]
+    #: For "csg0", in standard deviations of the error.
+    shape_bounds: tuple[float, float]
+    #: Whether the first guess is a whole forecast, to be blended with, or only a location.
+    blended: bool
+    lead_hours: np.ndarray
+    #: How many sites have an embedding.
+    sites: int
+    min_cases: int
+    #: Such as 1 mm of rain. It gives a scale where nothing has varied.
+    everyday_amount: float
+
+
+class Trained(NamedTuple):
+    """All is NaN where there were too few cases."""
+
+    #: See `layers.packed`.
+    weights: np.ndarray
+    #: (network, axis, site). NaN for a site without cases.
+    embedding: np.ndarray
+    #: By lead: the weight of the network, and the number of training cases.
+    by_lead: np.ndarray
+
+
+def untrained(problem: Problem, inputs: int) -> Trained:
+    size = sum(int(np.prod(layers.shape_of(axes, inputs))) for axes in STORED.values())
+    by_lead = np.zeros((2, problem.lead_hours.size), "f4")
+    by_lead[0] = 0.0 if problem.blended else np.nan
+    embedding = np.full((SIZES["number"], SIZES["embedding"], problem.sites or 1), np.nan, "f4")
+    return Trained(np.full(size, np.nan, "f4"), embedding, by_lead)
+
+
+def lead_index(lead_hours: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """The position of each of ``hours`` among the rising ``lead_hours``, despite rounding."""
+    return np.searchsorted((lead_hours[1:] + lead_hours[:-1]) / 2, hours)
+
+
+def train(
+    problem: Problem, table: np.ndarray, day: np.ndarray, random: np.random.Generator
+) -> Trained:
+    """Train on ``table``, (case, column). ``day`` is the valid day of each case."""
+    guess = [LOCATION, SCALE] if problem.blended else [LOCATION]
+    usable = np.isfinite(table[:, [OUTCOME, *guess]]).all(axis=1)
+    table, day = table[usable], day[usable]
+    result = untrained(problem, table.shape[1] - FIRST_INPUT)
+    if len(table) < problem.min_cases or np.unique(day).size < 2 * SIZES["number"]:
+        return result
+
+    raw = np.ascontiguousarray(table[:, FIRST_INPUT:].T)
+    scaling = _scaling(raw)
+    outcome, location = table[:, OUTCOME], table[:, LOCATION]
+    error = outcome - np.clip(location, *problem.limits)
+    least = max(0.1 * problem.everyday_amount, 1e-6 * float(np.abs(outcome).max()), 1e-20)
+    unit = max(float(np.sqrt(np.mean(np.square(error, dtype="f8")))), least)
+    cases = Cases(
+        inputs=layers.standardised(scaling, raw).T,
+        site=table[:, SITE].astype("i4") + 1,
+        outcome=outcome,
+        location=location,
+        scale=table[:, SCALE] if problem.blended else np.full(len(table), unit, "f4"),
+        shape=np.nan_to_num(table[:, SHAPE]) if problem.blended else table[:, SHAPE],
+    )
+    low, high = (bound * (unit if problem.model == "csg0" else 1) for bound in problem.shape_bounds)
+    family = quantiles_of(problem.model, problem.limits, (low, high))
+    fold = _folds(day)
+    held_out = [np.flatnonzero(fold == number) for number in range(SIZES["number"])]
+    weights = descend(cases, held_out, family, unit, random)
+
+    seen = np.setdiff1d(cases.site, 0)
+    result.embedding[..., seen - 1] = weights["embedding"][:, seen].mT
+    weights |= scaling | {"error_sd": np.array(unit), "shape": shapes_of(np, weights, family).mean()}
+    result.weights[:] = layers.packed(weights)
+    lead = lead_index(problem.lead_hours, table[:, LEAD])
+    result.by_lead[1] = np.bincount(lead, minlength=problem.lead_hours.size)
+    weight: float | np.ndarray = 1.0
+    if problem.blended:
+        some = random.permutation(len(table))[:_MOST_WEIGHED_CASES]
+        embedding = weights["embedding"][:, cases.site[some]].mT
+        every = layers.outputs_of_many(weights, raw[:, some], embedding)
+        weight = blend_weights(
+            Cases(*(column[some] for column in cases)),
+            every[fold[some], :, np.arange(some.size)].T,
+            family,
+            np.unique(day[some] // 7, return_inverse=True)[1],
+            lead[some],
+            problem.lead_hours,
+            random,
+        )
+    np.copyto(result.by_lead[0], weight, where=result.by_lead[1] > 0, casting="same_kind")
+    return result
+
+
+def _scaling(inputs: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and sd of each input. One that varies only by rounding gets an sd of zero."""
+    mean, sd = np.zeros((2, len(inputs)), "f4")
+    for i, row in enumerate(inputs):
+        if (known := row[np.isfinite(row)].astype("f8")).size:
+            # A few wild values must not squeeze all the others together.
+            low, high = np.quantile(known, [0.001, 0.999], method="nearest")
+            known = np.clip(known, low, high)
+            mean[i], sd[i] = known.mean(), known.std()
+    return {"input_mean": mean, "input_sd": sd * (sd > 1e-6 * np.abs(mean))}
+
+
+def _folds(day: np.ndarray) -> np.ndarray:
+    """Which network is not trained on each case: stretches of days go to each in turn."""
+    days, position = np.unique(day, return_inverse=True)
+    networks = SIZES["number"]
+    stretches = networks * -(-days.size // (networks * _HELD_OUT_DAYS))
+    return position * stretches // days.size % networks

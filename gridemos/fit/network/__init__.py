@@ -1,0 +1,1 @@
+"""The network on labelled and lazy cubes. `gridemos.core.network` has the method."""
