@@ -113,7 +113,9 @@ MODEL = Group("model", (
     PREDICTORS,
     _fields("spread_predictors", "more terms for the spread: mean, squared_mean, a coordinate, or "
             "a field in a file"),
-    optional(choice("estimator", "adaptive", "learn run by run, not by window; auto chooses it")),
+    optional(choice("estimator", "adaptive,network", "learn run by run, as auto does; or train a "
+                    "neural network, which --preset auto blends with that")),
+    Flag("seed", "N", "for the training of the network (default 0)", whole),
     optional(choice("preset", "auto,recommended", "auto is the best model and needs no tuning; "
                     "flags beside it win")),
 ))

@@ -107,6 +107,8 @@ class Summary:
     def _more_cases(self) -> str:
         """How to get more training cases, without naming what is done already."""
         ways = ["more runs with observations"]
+        if self._spec and self._spec.network and not self._spec.blended:
+            return "Try more runs with observations, a shorter --refit-every, or --preset auto."
         if self._spec and self._spec.pooling != "regional" and not self._spec.adaptive:
             ways.append("--pooling regional")
         if not (self._spec and self._spec.window):
@@ -128,6 +130,8 @@ class Summary:
             window = f"window of {spec.window} {spec.window_unit}" if spec.window else "no window"
             switch = "" if spec.threshold is None else f" switching at {spec.threshold:g}"
             training = "adaptive" if spec.adaptive else f"{window}, {spec.pooling} pooling"
+            if spec.network:
+                training = "network" + " blended with the adaptive model" * spec.blended
             yield "model", f"{spec.model}{switch}, {training}"
             if further := _further_options(spec):
                 yield "with", ", ".join(further)

@@ -13,7 +13,7 @@ from gridemos.cube.description import Description
 from gridemos.cube.layout import to_canonical
 from gridemos.cube.pairing import align_with_cases, comparable_observations
 from gridemos.cube.space.axis_matching import OBSERVATIONS
-from gridemos.errors import Option, warn
+from gridemos.errors import InputError, Option, warn
 from gridemos.fit.adaptive.training import fit_adaptive
 from gridemos.fit.coefficients import (
     SITE_BIAS,
@@ -28,6 +28,7 @@ from gridemos.fit.estimation import BiasEstimation, CoefficientEstimation
 from gridemos.fit.member_statistics import Statistics, as_trained_on, typical_amount
 from gridemos.fit.pooling import Reach, pooling_needs
 from gridemos.fit.windows import Schedule, training_schedule
+from gridemos.model.options import verb
 from gridemos.model.specification import Specification
 
 # Stand in for a run or a lead that is no dimension of the cube.
@@ -95,7 +96,7 @@ def _warn_of_short_windows(
         return
     locations = description.location_count
     alone = spec.pooling == "local" and not (spec.shrinkage and spec.shrink_to == "pooled")
-    alone &= not spec.adaptive
+    alone &= not spec.estimator
     most = runs * (1 if alone else locations)
     needed = min(spec.cases_needed(family) for family in spec.families)
     if most < needed:
@@ -111,6 +112,11 @@ def fit_coefficients(
     statistics: Statistics, observed: xr.Variable, spec: Specification, schedule: Schedule
 ) -> dict[str, xr.Variable]:
     """The coefficients of every window of ``schedule``, by name."""
+    if spec.network:  # `calibrate` and the store train it themselves
+        raise InputError(
+            (Option("estimator", "network"), " has no window or family to tune. Give it to "),
+            (verb("calibrate"), ", and compare the result."),
+        )
     if spec.adaptive:
         return fit_adaptive(statistics, observed, spec, schedule.targets)[0]
     description = statistics.description

@@ -51,7 +51,8 @@ class FitOptions(TypedDict, total=False):
     pool_labels: Annotated[str | xr.DataArray | None, None]
     predictors: Annotated[Predictors, None]
     spread_predictors: Annotated[Predictors, None]
-    estimator: Annotated[Literal["adaptive"] | None, None]
+    estimator: Annotated[Literal["adaptive", "network"] | None, None]
+    seed: Annotated[int | None, None]
     preset: Annotated[Literal["auto", "recommended"] | None, None]
 
 
@@ -122,9 +123,13 @@ predictors, spread_predictors : names, DataArrays, a mapping of them, or a Datas
     "squared_mean" (spread). A field is static, indexed by valid time, or shaped like the
     forecast, and must be known at issue time. Spread predictors cannot be negative.
     With ``preset="auto"``, give all the fields that you have: it selects among them.
-estimator : "adaptive", optional
-    Learn run by run from the whole past instead of fitting each window. ``preset="auto"``
-    chooses it, with a family that suits the quantity.
+estimator : {"adaptive", "network"}, optional
+    "adaptive" learns run by run from the whole past instead of fitting each window. ``preset="auto"``
+    chooses it, with a family that suits the quantity. "network" trains one neural network for
+    all locations and leads, every 28 days unless ``refit_every`` says otherwise, and needs the
+    extra ``network``. With ``preset="auto"`` it is blended with the adaptive model.
+seed : int, default 0
+    For the network's first weights and the order of its training cases.
 preset : {"auto", "recommended"}, optional
     "auto" is the best model that gridemos has, and needs no tuning. "recommended" is a fixed
     set of options for a window of a year. Options given beside a preset win."""

@@ -31,6 +31,11 @@ def apply_preset(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Fit
         return options
     if name not in ("auto", "recommended"):
         raise InputError(Option("preset", name), " is not known. Choose 'auto' or 'recommended'.")
+    if name == "recommended" and options.get("estimator") == "network":
+        raise InputError(
+            (Option("preset", name), " is a window of linear fits. With a network, use "),
+            (Option("preset", "auto"), "."),
+        )
     if "model" not in options:
         quantity_of(forecast).warn_of_assumed_kind()
     preset = _auto(forecast, axes, options) if name == "auto" else _recommended(forecast, axes)
@@ -58,6 +63,8 @@ def _auto(forecast: xr.DataArray, axes: Axes, options: FitOptions) -> FitOptions
     quantity, model = quantity_of(forecast), options.get("model")
     own_family = model is None or str(model).lower() in ADAPTIVE_MODELS
     family = _family_for(quantity, options) if own_family else FitOptions()
+    if options.get("estimator") == "network":
+        return family | {"half_life": 730.0} if own_family else family
     if own_family and not asks_for_a_window(options):
         return family | {"estimator": "adaptive", "half_life": 730.0}
     preset = _recommended(forecast, axes)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from gridemos.core.distributions.power import raised
 from gridemos.core.family import Family
+from gridemos.core.network.score import NETWORK_MODELS
 from gridemos.core.registry import FAMILIES, family_of
 from gridemos.cube.axes import missing_members, needs_members
 from gridemos.cube.cf.metadata import check_format, in_units_of
@@ -55,7 +56,7 @@ _CHOICES = {
     "regime_training": ("auto", "split", "shared"),
     "shrink_to": (None, "pooled", "default"),
     "site_bias": (False, True),
-    "estimator": (None, "adaptive"),
+    "estimator": (None, "adaptive", "network"),
     "spread_link": (None, "log"),
 }
 _DEFAULT_POOL_SIZES = {"neighbourhood": 3, "nearest": 10, "clusters": 5}
@@ -66,6 +67,7 @@ _JSON_FIELDS = (
 )  # fmt: skip
 #: Counting further back would overflow a time in nanoseconds.
 LONGEST_HISTORY_DAYS = 150 * 365
+_NETWORK_WINDOW, _NETWORK_REFIT = 3650, "28d"
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,9 @@ class Specification:
     deterministic: bool = False
     #: The adaptive estimator was given ``window=None``: only its last coefficients are kept.
     final: bool = False
+    #: The network corrects the adaptive model, as far as held-out scores support it.
+    blended: bool = False
+    seed: int | None = None
     #: The members that were trained on and the group of each; empty where they are exchangeable.
     member_labels: tuple[Label, ...] = ()
     member_groups: tuple[Label, ...] = ()
@@ -125,7 +130,7 @@ class Specification:
                 raise InputError(shown, f" is not known. Choose from {list(choices)}.")
         if self.pool_size is None:
             self._set("pool_size", _DEFAULT_POOL_SIZES.get(self.pooling))
-        for name in ("site_bias", "deterministic", "final"):
+        for name in ("site_bias", "deterministic", "final", "blended"):
             self._set(name, bool(getattr(self, name)))
         self._set("obs_delay", parse_duration(self.obs_delay, option="obs_delay"))
         for name in ("window", "min_cases", "pool_size"):
@@ -234,24 +239,46 @@ class Specification:
         self._set("refit_every", None if every == DAY else every)
 
     def _check_estimator(self) -> None:
-        if not self.adaptive:
+        if self.seed is not None:
+            if not self.network:
+                raise InputError(
+                    Option("seed"), " is for ", Option("estimator", "network"), ". Leave it out."
+                )
+            self._set("seed", None if self.seed == 0 else _count("seed", self.seed))
+        if not self.estimator:
             return
         chosen = Option("estimator", self.estimator)
-        if self.model not in ADAPTIVE_MODELS:
+        models = ADAPTIVE_MODELS if self.adaptive else NETWORK_MODELS
+        if self.model not in models:
             raise InputError(
-                (chosen, f" serves the models {list(ADAPTIVE_MODELS)}, not {self.model!r}. "),
+                (chosen, f" serves the models {list(models)}, not {self.model!r}. "),
                 (Option("preset", "auto"), " chooses one that suits the quantity."),
             )
         refused = [
             name for name in WINDOW_OPTIONS if differs_from_default(name, getattr(self, name))
         ]
-        for name in ["window"] * (self.window is not None) + refused:
+        refused += ["window"] * (self.window is not None and not self.network)
+        refused += ["half_life"] * (self.half_life is not None and not self.adaptive)
+        for name in refused:
             raise InputError(Option(name), " has no effect on ", chosen, ". Leave one of them out.")
 
     @property
     def adaptive(self) -> bool:
         """Whether it learns run by run from the whole past, with no window."""
-        return self.estimator == "adaptive"
+        return self.estimator == "adaptive" or self.blended
+
+    @property
+    def network(self) -> bool:
+        return self.estimator == "network"
+
+    @property
+    def linear(self) -> Self:
+        """The model that a blended network corrects. Any other model is its own."""
+        if not self.blended:
+            return self
+        return dataclasses.replace(
+            self, estimator="adaptive", blended=False, window=None, refit_every=None, seed=None
+        )
 
     @property
     def static(self) -> bool:
@@ -324,7 +351,7 @@ class Specification:
 
     def cases_needed(self, family: Family) -> int:
         """The fewest cases that give a fit. Shrinkage holds further coefficients in check."""
-        if self.adaptive:
+        if self.estimator:
             return self.min_cases or _FEWEST_POOLED_CASES
         count = family.links.size(1, 1) if self.shrinkage else self.coefficient_count(family)
         return self.min_cases or 2 * count + 2
@@ -346,7 +373,7 @@ class Specification:
             attrs[name] = json.dumps(attrs[name])
         attrs["shape_bounds"] = list(self.shape_bounds)
         attrs["site_bias"] = int(self.site_bias)
-        attrs |= {name: 1 for name in ("deterministic", "final") if attrs.pop(name)}
+        attrs |= {name: 1 for name in ("deterministic", "final", "blended") if attrs.pop(name)}
         if self.limits:
             attrs["limits"] = limits_attr(self.limits)
         return {name: value for name, value in attrs.items() if value != "[]"}
@@ -369,8 +396,12 @@ class Specification:
     def to_options(self) -> FitOptions:
         """Options that give this specification again, but for the user's fields."""
         options = {name: value for name, value in self._stored().items() if name in DEFAULTS}
-        if self.adaptive and not self.final:
+        if self.adaptive and not self.final and self.window is None:
             del options["window"]
+        if self.network and not self.static:
+            options["refit_every"] = options["refit_every"] or "1d"
+        if self.blended:
+            options["preset"] = "auto"
         if self.groups == "labels":
             options["groups"] = dict(zip(self.member_labels, self.member_groups, strict=True))
         return cast(FitOptions, options)
@@ -459,6 +490,12 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         # Every field may serve both the centre and the spread.
         values["predictors"], values["spread_predictors"] = tuple(fields), ()
         values["ensemble_predictors"] = tuple(n for n, f in fields.items() if has_members(f))
+    if values["estimator"] == "network":
+        auto = options.get("preset") == "auto"
+        values["blended"] = auto and str(values["model"]).lower() in ADAPTIVE_MODELS
+        if not values["final"]:
+            values["window"] = options.get("window", None if values["blended"] else _NETWORK_WINDOW)
+            values["refit_every"] = values["refit_every"] or _NETWORK_REFIT
     if with_leads:
         values["predictor_leads"] = tuple(sorted(axes.leads.astype("m8[s]").astype(int).tolist()))
     if isinstance(values["pool_labels"], xr.DataArray):

@@ -4,6 +4,7 @@ from typing import Unpack
 
 import xarray as xr
 
+from gridemos.core.network.descent import libraries
 from gridemos.cube.description import description_of
 from gridemos.cube.time.reports import known_after, waiting
 from gridemos.errors import Either, InputError, Option
@@ -13,6 +14,7 @@ from gridemos.fit.training import fit_coefficients, training_set
 from gridemos.fit.windows import training_schedule
 from gridemos.model.options import FitOptions, verb
 from gridemos.model.specification import specify
+from gridemos.predict.network_training import fit_network
 from gridemos.predict.prediction import label_prediction, predict_parameters
 
 
@@ -50,13 +52,18 @@ def _calibrate(
     # Describe the forecast, the model, and the runs that each fit trains on.
     description = description_of(forecast)
     spec = specify(description, **waiting(options, known_after(observations)))
+    if spec.network:
+        libraries()  # a missing one is named before the long work
     schedule = training_schedule(description, spec, options.get("runs"))
     # Pair each case with its observation.
     observed, span = training_set(observations, description, spec, schedule)
     # Reduce the members to a few statistics a case.
     statistics = reduce_ensemble(forecast, description, spec)
     # Fit the coefficients of each window.
-    coefficients = fit_coefficients(statistics, observed, spec, schedule)
+    if spec.network:
+        coefficients = fit_network(statistics, observed, spec, schedule.targets)
+    else:
+        coefficients = fit_coefficients(statistics, observed, spec, schedule)
     # Predict the parameters of the runs that were fitted.
     statistics = statistics.at_runs(schedule.targets)
     parameters = predict_parameters(statistics, coefficients, spec) if predict else None

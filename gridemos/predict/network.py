@@ -23,7 +23,7 @@ from gridemos.fit.network.training import EMBEDDING, EMBEDDING_DIMS, PREFIX, WEI
 from gridemos.model.options import verb
 from gridemos.model.specification import Specification
 from gridemos.predict import adaptive
-from gridemos.predict.coefficient_lookup import fitted_runs_and_leads
+from gridemos.predict.coefficient_lookup import _check_training_period, _match_leads, _newest_runs
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
 
 _ARRAYS = [PREFIX + name for name in layers.STORED]
@@ -54,7 +54,12 @@ def coefficients_of_cases(
         )
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[status])
-    rows, columns = fitted_runs_and_leads(coefficients, fitted, axes, spec)
+    columns = _match_leads(fitted, axes, spec)
+    if spec.static:
+        rows = np.zeros((1, columns.size), np.intp)
+        _check_training_period(coefficients, axes, spec)
+    else:
+        rows = _newest_runs(fitted, axes, columns, spec)
     rows = np.broadcast_to(rows, axes.issue_time.shape)
     # Where the leads of a row are of different runs, all take the network of the earliest.
     newness = np.argsort(np.argsort(fitted.issue_time[:, 0]))
@@ -114,8 +119,6 @@ def predict_network(
     table, *given = in_same_chunks(statistics.table, given)
     if table.chunks:
         vectors, embedding = (_cut_like(each, table) for each in (vectors, embedding))
-    elif vectors.chunks or embedding.chunks:
-        raise AssertionError("the weight of a lazy network is lazy")
     inputs = Inputs.of(statistics.labels, spec)
     count = len(spec.families[0].parameters)
     results = xr.apply_ufunc(

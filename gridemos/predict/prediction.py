@@ -29,7 +29,7 @@ from gridemos.fit.member_statistics import Statistics, reduce_ensemble
 from gridemos.model.groups import GROUP
 from gridemos.model.options import Predictors, verb
 from gridemos.model.specification import Specification
-from gridemos.predict import adaptive
+from gridemos.predict import adaptive, network
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.fallback import sizes_of
 from gridemos.predict.parameters import (
@@ -63,7 +63,9 @@ def predict(
     description = description_of(forecast)
     warn_of_guessed_time(description.axes.names)
     statistics = reduce_ensemble(forecast, description, spec)
-    if spec.adaptive:
+    if spec.network:
+        matched = network.coefficients_of_cases(description, coefficients, spec)
+    elif spec.adaptive:
         matched = adaptive.coefficients_of_cases(description, coefficients, spec)
     else:
         complete = _complete(coefficients, spec)
@@ -120,7 +122,8 @@ def predict_parameters(
     """The variables of the prediction, from coefficients on the statistics' own cases."""
     description = statistics.description
     parameters = [(family, each) for family in spec.families for each in family.parameters]
-    apply = adaptive.predict_adaptive if spec.adaptive else _predict_from_links
+    by_estimator = {"adaptive": adaptive.predict_adaptive, "network": network.predict_network}
+    apply = by_estimator.get(spec.estimator or "", _predict_from_links)
     *values, status, regime = apply(statistics, coefficients, spec)
     result = {
         variable_name(family, parameter): xr.Variable(

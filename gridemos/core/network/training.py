@@ -92,7 +92,10 @@ def train(
 
     seen = np.setdiff1d(cases.site, 0)
     result.embedding[..., seen - 1] = weights["embedding"][:, seen].mT
-    weights |= scaling | {"error_sd": np.array(unit), "shape": shapes_of(np, weights, family).mean()}
+    weights |= scaling | {
+        "error_sd": np.array(unit),
+        "shape": shapes_of(np, weights, family).mean(),
+    }
     result.weights[:] = layers.packed(weights)
     lead = lead_index(problem.lead_hours, table[:, LEAD])
     result.by_lead[1] = np.bincount(lead, minlength=problem.lead_hours.size)

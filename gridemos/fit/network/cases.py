@@ -92,7 +92,9 @@ def _by_site(variable: xr.Variable, statistics: Statistics, runs: int = -1) -> A
     data = to_canonical(variable, in_order)
     first = data.ndim - len(in_order.case_dims)
     if isinstance(data, da.Array):
-        data = data.rechunk({i: runs if i == first else -1 for i in range(data.ndim)}, method="tasks")
+        data = data.rechunk(
+            {i: runs if i == first else -1 for i in range(data.ndim)}, method="tasks"
+        )
     data = data.reshape(*data.shape[: first + 2], -1)
     return data[..., as_indexer(np.argsort(axes.leads)), :]
 

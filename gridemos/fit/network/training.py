@@ -14,7 +14,6 @@ from dask.base import tokenize
 
 from gridemos.core.fitting import Status
 from gridemos.core.network import layers
-from gridemos.core.network.descent import libraries
 from gridemos.core.network.training import (
     FIRST_INPUT,
     LEAD,
@@ -85,9 +84,15 @@ def runs_trained_on(times: np.ndarray, date: int, spec: Specification) -> np.nda
     return order[(age > 0) & (age <= (spec.window or math.inf))][-MOST_RUNS:]
 
 
-def fit_networks(history: History, targets: Statistics, spec: Specification) -> dict[str, xr.Variable]:
+def cases_a_run(runs: int) -> int:
+    """How many cases of each of so many runs a training takes, which bounds its memory."""
+    return max(_MOST_CASES // max(runs, 1), 1)
+
+
+def fit_networks(
+    history: History, targets: Statistics, spec: Specification
+) -> dict[str, xr.Variable]:
     """The networks that serve the runs of ``targets``."""
-    libraries()
     description, axes = targets.description, targets.description.axes
     sites = _site_numbers(description, history.sample)
     problem = _problem(description, spec, int(sites.max()) + 1)
@@ -101,12 +106,14 @@ def fit_networks(history: History, targets: Statistics, spec: Specification) -> 
     results, lazy = [], isinstance(history.table, da.Array)
     for number, date in enumerate(dates, 1):
         runs = (
-            np.argsort(history.times) if date is None else runs_trained_on(history.times, date, spec)
+            np.argsort(history.times)
+            if date is None
+            else runs_trained_on(history.times, date, spec)
         )
         if not runs.size:
             results.append(blank)
             continue
-        table = history.table[:, : max(_MOST_CASES // runs.size, 1)][as_indexer(runs)]
+        table = history.table[:, : cases_a_run(runs.size)][as_indexer(runs)]
         task = partial(trainer, history.times[runs], date, f"{number} of {len(dates)}")
         results.append(_lazily(task, table, blank) if lazy else task([table]))
     stacked = Trained(*((da if lazy else np).stack(part) for part in zip(*results, strict=True)))

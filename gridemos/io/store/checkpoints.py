@@ -16,7 +16,7 @@ from gridemos.core.adaptive.local import state_rows
 from gridemos.core.adaptive.scan import State, runs_needed
 from gridemos.cube.axes import STATISTIC
 from gridemos.cube.description import description_of
-from gridemos.cube.indexing import as_indexer
+from gridemos.cube.indexing import as_indexer, take_blocks
 from gridemos.cube.time.instants import DAY
 from gridemos.fit.adaptive.model import seconds
 from gridemos.fit.adaptive.training import (
@@ -116,7 +116,7 @@ class Checkpoints:
             resumption = Resumption(
                 self._states(rows, times, starts, keys, lazy=reduced.table.chunks is not None),
                 np.flatnonzero(np.isin(keys, missing)).tolist(),
-                self._sample(),
+                self.sample(),
             )
             targets = np.flatnonzero(np.isin(keys, due))
             spec = self.model.spec
@@ -131,6 +131,28 @@ class Checkpoints:
         if STATES in contents:
             contents.keep(STATES, kept)
         return coefficients
+
+    def settled(self) -> np.ndarray:
+        """Which runs no later update can replay."""
+        return self._seen_by(self._by_date[0])
+
+    def replay(
+        self, few: Statistics, observed: xr.Variable, after: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, xr.Variable]]:
+        """The runs since the newest checkpoints among ``after``, and their fits on the sample."""
+        rows, times = self._held()
+        starts = self._last_of_each_series(times[np.isin(times, after)])
+        targets, sample = np.flatnonzero(~self._seen_by(starts)), self.sample()
+        if not targets.size:
+            return targets, {}
+        states = {}
+        for run, state in self._states(rows, times, starts, self.keys, lazy=True).items():
+            local = state.local
+            for axis, positions in enumerate(sample, local.ndim - len(sample)):
+                local = take_blocks(local, positions, axis=axis)
+            states[run] = State(*dask.compute(local, *state[1:]))
+        resumption = Resumption(states, sample=[np.arange(each.size) for each in sample])
+        return targets, fit_adaptive(few, observed, self.model.spec, targets, resumption)[0]
 
     def _lazy_if_large(self, statistics: xr.DataArray) -> xr.DataArray:
         """A young store's few runs may fit in memory though their states do not."""
@@ -157,7 +179,7 @@ class Checkpoints:
         cases = self.model.template.cases
         return {dim: cases.sizes[dim] for dim in scanned_axes(self.model.template.axes).location}
 
-    def _sample(self) -> list[np.ndarray]:
+    def sample(self) -> list[np.ndarray]:
         """The pool's sample. One of all locations takes in those that join; another stays."""
         contents, leads = self.change.contents, self.model.template.axes.leads.size
         if STATES not in contents:
@@ -168,7 +190,7 @@ class Checkpoints:
 
     def _append(self, times: np.ndarray, states: list[State]) -> None:
         axes, sizes = self.model.template.axes, list(self._locations.values())
-        everywhere = [positions.size for positions in self._sample()] == sizes
+        everywhere = [positions.size for positions in self.sample()] == sizes
         sample = [dim if everywhere else f"sampled_{dim}" for dim in self._locations]
         fields = {}
         for name, places, parts in zip(

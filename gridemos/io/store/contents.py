@@ -33,12 +33,13 @@ from gridemos.io.writing.zarr_files import (
     to_json,
 )
 
-TABLES = STATISTICS, OBSERVATIONS, COEFFICIENTS, PREDICTIONS, STATES = (
+TABLES = STATISTICS, OBSERVATIONS, COEFFICIENTS, PREDICTIONS, STATES, NETWORK_CASES = (
     "statistics",
     "observations",
     "coefficients",
     "predictions",
     "states",
+    "network_cases",
 )
 #: Marks a folder as a store, before the first update puts anything else in it.
 MARKER = ".gridemos-store"

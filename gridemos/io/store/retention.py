@@ -12,6 +12,8 @@ from gridemos.model.specification import LONGEST_HISTORY_DAYS, Specification
 
 #: A run may arrive this long after two newer ones, and still find its whole window.
 GRACE = 3 * DAY
+# A network keeps its own sample of older runs. These stay whole, to wait for late observations.
+_NETWORK_HISTORY = 21 * DAY
 
 
 def _known_after(template: RunTemplate, spec: Specification) -> np.timedelta64:
@@ -27,6 +29,8 @@ def present(keys: np.ndarray) -> np.datetime64:
 def horizon(now: np.datetime64, template: RunTemplate, spec: Specification) -> np.datetime64:
     """No fit from ``now`` on trains on a run before this time, unless its window counts runs."""
     history = spec.history or (min(spec.window or 0, LONGEST_HISTORY_DAYS) + 1) * DAY
+    if spec.network:
+        history = _NETWORK_HISTORY
     return now - _known_after(template, spec) - history
 
 

@@ -22,7 +22,7 @@ from gridemos.io.store.run_template import RunTemplate
 from gridemos.model.groups import resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.model.predictors import resolve_predictors
-from gridemos.model.presets import apply_preset
+from gridemos.model.presets import ADAPTIVE_MODELS, apply_preset
 from gridemos.model.specification import Specification, specify
 
 STATISTICS_FIELD = "member_statistics"
@@ -146,10 +146,18 @@ def _with_options(
         raise TypeError(f"Unknown option {name!r}. The options are {list(DEFAULTS)}.")
     # What "auto" stands for may change between releases, and a store keeps what it began with.
     as_begun = stored.adaptive and options.get("preset") == "auto"
+    if stored.network and not stored.blended and options.get("preset") == "auto":
+        as_begun = stored.model not in ADAPTIVE_MODELS
+        if not as_begun:
+            raise InputError(
+                ("The store's network was started without ", Option("preset", "auto")),
+                ". Leave it out to carry on, or start a new store.",
+            )
     asked: dict[str, Any] = dict(
         options if as_begun else apply_preset(template.cases, template.axes, options)
     )
     held: dict[str, Any] = {"window": None, **stored.to_options()}
+    held.pop("preset", None)
     differing = [
         ("; ", Option(name, _shown(asked[name])), f" where the store has {_shown(held[name])!r}")
         for name in held
@@ -178,7 +186,7 @@ def _agrees(
     if name in _PREDICTOR_OPTIONS:
         names, fields = resolve_predictors(value, name)
         # The adaptive model keeps all its fields in one list, and can do without some for a day.
-        return set(fields) <= set(stored.predictors) if stored.adaptive else names == held
+        return set(fields) <= set(stored.predictors) if stored.estimator else names == held
     if name == "groups" and not isinstance(value, str):
         if not stored.member_labels:
             return False
