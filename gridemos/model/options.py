@@ -124,10 +124,11 @@ predictors, spread_predictors : names, DataArrays, a mapping of them, or a Datas
     forecast, and must be known at issue time. Spread predictors cannot be negative.
     With ``preset="auto"``, give all the fields that you have: it selects among them.
 estimator : {"adaptive", "network"}, optional
-    "adaptive" learns run by run from the whole past instead of fitting each window. ``preset="auto"``
-    chooses it, with a family that suits the quantity. "network" trains one neural network for
-    all locations and leads, every 28 days unless ``refit_every`` says otherwise, and needs the
-    extra ``network``. With ``preset="auto"`` it is blended with the adaptive model.
+    "adaptive" learns run by run from the whole past instead of fitting each window.
+    ``preset="auto"`` chooses it, with a family that suits the quantity. "network" trains one
+    neural network for all locations and leads, every 28 days unless ``refit_every`` says
+    otherwise, and needs the extra ``network``. With ``preset="auto"`` it is blended with the
+    adaptive model.
 seed : int, default 0
     For the network's first weights and the order of its training cases.
 preset : {"auto", "recommended"}, optional

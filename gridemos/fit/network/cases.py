@@ -82,7 +82,7 @@ def at_sample(
 
 
 def outcomes_of(statistics: Statistics, observed: xr.Variable, spec: Specification) -> Array:
-    """The observations on the model's scale, as (run, lead, site) with the leads in rising order."""
+    """The observations on the model's scale, as (run, rising lead, site)."""
     return _by_site(as_trained_on(observed, statistics.table.dtype, spec), statistics)
 
 

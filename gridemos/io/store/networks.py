@@ -56,7 +56,7 @@ class Networks:
     checkpoints: Checkpoints | None
 
     def fit(self, due: np.ndarray) -> dict[str, xr.Variable]:
-        """The networks of the runs ``due``. Call it before the checkpoints are brought up to date."""
+        """The networks of the runs ``due``. Call it before `Checkpoints.fit`."""
         spec, contents = self.model.spec, self.change.contents
         wanted = refit_dates(self._times(self.keys[due]), spec)
         held = refit_dates(self._times(row_times(contents, COEFFICIENTS)), spec)
