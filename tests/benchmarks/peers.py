@@ -23,20 +23,21 @@ WINDOWS = 20
 
 R_FITS = """
 suppressMessages(library(ensembleMOS))
-for (path in commandArgs(TRUE)) {
+given <- commandArgs(TRUE)
+for (path in given[-(1:2)]) {
     cases <- read.table(path)
     members <- cases[, -1]
-    groups <- setNames(rep(1, ncol(members)), names(members))
+    groups <- setNames(rep_len(strsplit(given[2], ",")[[1]], ncol(members)), names(members))
     dates <- format(as.Date("2020-01-01") + seq_len(nrow(cases)), "%Y%m%d00")
     data <- ensembleData(forecasts = members, observations = cases[, 1], exchangeable = groups,
                          dates = dates, forecastHour = 24, initializationTime = "00")
-    took <- system.time(invisible(capture.output(fitMOS(data, model = "truncnormal"))))
+    took <- system.time(invisible(capture.output(fitMOS(data, model = given[1]))))
     cat("seconds", took[["user.self"]] + took[["sys.self"]], "\\n")
 }
 """
 
 
-def ensemblemos_seconds(windows):
+def ensemblemos_seconds(windows, model="truncnormal", groups=(1,)):
     """The time of each fit, or None without the package."""
     probe = ["Rscript", "-e", "library(ensembleMOS)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
@@ -48,7 +49,10 @@ def ensemblemos_seconds(windows):
         for path, (_, observed, members) in zip(paths, windows, strict=True):
             np.savetxt(path, np.column_stack([observed, members]))
         done = subprocess.run(
-            ["Rscript", script, *paths], capture_output=True, text=True, check=True
+            ["Rscript", script, model, ",".join(map(str, groups)), *paths],
+            capture_output=True,
+            text=True,
+            check=True,
         )
     return [float(line.split()[1]) for line in done.stdout.splitlines() if line[:7] == "seconds"]
 
