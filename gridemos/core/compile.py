@@ -10,6 +10,7 @@ import hashlib
 import logging
 import pickle
 import re
+import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -86,6 +87,7 @@ def _load(function: FunctionType, signature: Any, callback: bool, stem: str | No
             folder = Path(str(numba.njit(cache=True)(function).stats.cache_path))
             with FileLock(folder / f"{stem}.lock"):
                 _remove(p for p in folder.glob(f"*.{stem}*") if function.__qualname__ not in p.name)
+                _copy_from_read_only(function, folder)
                 try:
                     found = build(True)
                 except (EOFError, pickle.UnpicklingError):
@@ -95,6 +97,17 @@ def _load(function: FunctionType, signature: Any, callback: bool, stem: str | No
             return found
     _FOLDERS.add(None)
     return build(False)
+
+
+def _copy_from_read_only(function: FunctionType, folder: Path) -> None:
+    """Numba passes over a cache that it cannot write to, such as that of a container's image."""
+    from numba.core import config
+
+    pattern, chosen = f"*.{function.__qualname__}-*.nb?", config.CACHE_DIR  # type: ignore[attr-defined]
+    beside = Path(function.__code__.co_filename).parent / "__pycache__"
+    for path in Path(chosen).glob(f"*/{pattern}") if chosen else beside.glob(pattern):
+        if not (folder / path.name).exists():
+            shutil.copyfile(path, folder / path.name)
 
 
 def _remove(paths: Iterable[Path]) -> None:

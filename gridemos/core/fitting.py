@@ -5,6 +5,8 @@ others. A fit is a pure function of its own cases: the same to the bit, whatever
 arrays. Calls share no memory and the kernel releases the GIL, so threads can work side by side.
 """
 
+import logging
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,8 @@ __all__ = [
 ]
 
 _DAY = 86_400e9  # nanoseconds
+# The plain estimator takes about a minute for so many.
+_MANY_FITS = 1000
 _NEVER = np.iinfo(np.int64).max
 
 
@@ -123,8 +127,18 @@ def fit_windows(
     if plain or not _fit_with_kernel(family, score, job, settings, fits):
         from gridemos.core.plain_estimator import fit_plainly
 
+        if not plain and fits.status.size > _MANY_FITS:
+            _announce_plain(family.long_name)
         fit_plainly(family, score, job, settings, fits)
     return fits
+
+
+@cache
+def _announce_plain(long_name: str) -> None:
+    logging.getLogger("gridemos").warning(
+        f"The {long_name} distribution has no compiled code, so each window is fitted with SciPy. "
+        "That takes about ten thousand times as long."
+    )
 
 
 def _fit_with_kernel(family: Family, score: str, job: Job, settings: Settings, fits: Fits) -> bool:

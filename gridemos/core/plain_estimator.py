@@ -189,10 +189,11 @@ class _Fit:
 
     def _objective(self, point: Floats) -> tuple[float, Floats]:
         """The standardised mean score plus the penalty, and its gradient."""
-        value, gradient = self._mean_score(point)
+        score, gradient = self._mean_score(point)
         unit = self.own.unit if self.score == "crps" else 1.0
         pull = self.stiffness * (point - self.target)
-        value, gradient = value / unit + pull @ (point - self.target) / 2, gradient / unit + pull
+        value = float(score / unit + pull @ (point - self.target) / 2)
+        gradient = gradient / unit + pull
         feasible = np.isfinite(value + gradient.sum())
         return (value, gradient) if feasible else (_INFEASIBLE, np.zeros_like(point))
 

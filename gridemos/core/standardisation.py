@@ -1,7 +1,7 @@
 """A window's coefficients in its own units: their bounds, starts and prior.
 
-This is the plain estimator's, and ``solver/scaling.py`` does the same on lanes. docs/kernel.md
-gives the reasons. θ stands for one component's standardised coefficients, without the shape.
+This is the plain estimator's, and ``scaling`` and ``starts`` in ``solver`` do the same on lanes.
+docs/kernel.md gives the reasons. θ is one component's standardised coefficients, without the shape.
 """
 
 from typing import NamedTuple

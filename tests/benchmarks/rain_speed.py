@@ -35,9 +35,9 @@ MODELS = [
 
 def against_tn():
     print("Local fits on 30 days of synthetic grids, in fits of TN by the CRPS on synthetic wind")
-    print(f"{'':62}  CRPS   log  target  not converged")
+    print(f"{'':46}  CRPS   log  target  not converged")
     cubes = {
-        quantity: synthetic_grid(quantity=quantity, shape=(24, 24), days=90, members=20)
+        quantity: synthetic_grid(quantity=quantity, shape=(16, 16), days=70, members=20)
         for quantity in ("wind", "rain", "cloud")
     }
 
@@ -57,7 +57,7 @@ def against_tn():
             unconverged.append(f"{turns[0][0][1]:7.2%}")
         label = f"{quantity}, {', '.join(map(str, options.values()))}"
         missed = "  missed" * bool(max(ratios) > target)
-        print(f"{label:62}{ratios[0]:6.1f}{ratios[1]:6.1f}{target:8}", *unconverged, missed)
+        print(f"{label:46}{ratios[0]:6.1f}{ratios[1]:6.1f}{target:8}", *unconverged, missed)
 
 
 def beside_ensemblemos(shared):

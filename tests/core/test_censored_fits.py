@@ -62,7 +62,7 @@ def test_every_family_has_a_compiled_route():
 
 
 def test_a_limit_that_the_terms_do_not_heed_goes_to_the_plain_estimator():
-    family, (observed, table) = family_of("tn", limits=(None, 7)), synthetic_cases(40, 1)
+    family, (observed, table) = family_of("ln", limits=(None, 7)), synthetic_cases(40, 1)
     found = fit(family, "log", observed, table)
     assert_same_fits(found, fit(family, "log", observed, table, plain=True))
     expected = scores(family, "log", found.coefficients[:, 0], observed, table).mean()
@@ -136,6 +136,12 @@ def test_a_change_of_units_scales_the_fit(name):
     np.testing.assert_allclose(in_m.score * 1e3, in_mm.score, rtol=1e-5)
 
 
+def test_the_truncated_normal_with_calms_and_a_ceiling():
+    family = family_of("tn", limits=(3.5, 8))
+    assert training_terms(family, "crps")
+    assert_estimators_agree(family, "crps", *synthetic_cases(60, 2))
+
+
 def test_a_limit_holds_in_single_precision():
     family, (observed, table) = family_of("normal", limits=(0.1, 4)), synthetic_rain(60, 4)
     double = fit(family, "log", observed, table)
@@ -150,6 +156,10 @@ def test_the_log_link_takes_further_predictors_of_either_sign():
     assert (
         fit(family, score, observed, table, rows=((MEAN,), (LOG_SD, DRY_SHARE))).coefficients[4] < 0
     )
+
+
+def test_short_windows_of_the_mixture_converge():
+    assert (fit("tn+ln", "log", *synthetic_cases(30, 300)).status == Status.FITTED).all()
 
 
 @pytest.mark.parametrize(("score", "prior"), [("log", None), ("log", Prior(9.0)), ("crps", None)])

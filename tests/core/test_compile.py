@@ -90,6 +90,18 @@ def test_unlike_processors_share_no_file(package):
     assert len(stored()) == 2 * len(before) == 4
 
 
+def test_a_read_only_cache_is_used(package, tmp_path):
+    image, home = str(tmp_path / "image"), str(tmp_path / "home")
+    assert outcome(start(package, NUMBA_CACHE_DIR=image)) == (14, 1)
+    # Permissions do not stop an administrator, so Numba's probe of each folder is made to fail.
+    read_only = (
+        "import tempfile; probe = tempfile.TemporaryFile\n"
+        f"tempfile.TemporaryFile = lambda dir: probe(dir=dir if {home!r} in dir else dir + '/none')"
+    )
+    assert outcome(start(package, read_only, NUMBA_CACHE_DIR=image, XDG_CACHE_HOME=home)) == (14, 0)
+    assert len(list((tmp_path / "home").rglob("*.nb?"))) == 2
+
+
 def test_no_writable_folder(package):
     # Files in place of the folders, since permissions do not stop an administrator.
     blocked = package / "__pycache__"

@@ -19,6 +19,7 @@ CENSORED = [
     family_of("t", limits=(0, 6)),
     family_of("gev0", limits=(0, 6)),
     family_of("csg0"),
+    family_of("tn", limits=(0.5, 6)),
 ]
 OTHERS = [(family, score) for family in [*CENSORED, family_of("tn+ln")] for score in SCORES]
 

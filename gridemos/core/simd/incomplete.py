@@ -181,9 +181,3 @@ class Student:
             (density.value, below.gradient[SHAPE]),
             (bend, density.gradient[SHAPE], below.second(SHAPE, SHAPE)),
         )
-
-
-def log_probability(probability: Jet) -> Jet:
-    """The logarithm of these distribution functions, and −∞ where they have too few digits left."""
-    sound = probability.value > by_precision(1e-10, 1e-100)
-    return -jets.infinite_unless(sound, -jets.log(probability))

@@ -173,6 +173,12 @@ def log(x: Jet) -> Jet:
     return unary(x, special.log(x.value), inverse, -inverse * inverse)
 
 
+def log_probability(probability: Jet) -> Jet:
+    """The logarithm of a probability, and −∞ where that has too few digits left."""
+    sound = probability.value > by_precision(1e-10, 1e-100)
+    return -infinite_unless(sound, -log(probability))
+
+
 def log1p(x: Jet) -> Jet:
     inverse = 1.0 / (x.value + 1.0)
     return unary(x, special.log1p(x.value), inverse, -inverse * inverse)

@@ -27,7 +27,7 @@ from gridemos.core.simd.lanes import (
     span,
     where,
 )
-from gridemos.core.solver import scaling
+from gridemos.core.solver import scaling, starts
 from gridemos.core.solver.quadratic import ON_BOUND, Quadratic
 from gridemos.core.solver.sums import barrier_at, matrix_at
 from gridemos.core.solver.workspace import Model, Workspace
@@ -43,6 +43,8 @@ _STALLED = 1e-6
 # The rounding error of a score in single precision.
 _COARSE_NOISE = 2e-6
 _FIRST_RADIUS = 1.0
+# After a step cut short by the radius, a mixture's damping rises by this factor, to at least this.
+_DAMPING_RISE, _RAISED_DAMPING = 30.0, 0.03
 # A step in the shape counts this many times its length against the trust radius.
 _SHAPE_WEIGHT = 4.0
 # A spread that is too small recovers slowly, so one step may take only this share of it.
@@ -100,7 +102,7 @@ def end_coarse(model: Model, work: Workspace, coarse: Workspace) -> None:
 
 def step(model: Model, work: Workspace) -> Index:
     """Judge the trial point by ``work.sums``, and choose the next. Says if any lane goes on."""
-    with branch(scaling.penalised(model, work)):
+    with branch(starts.penalised(model, work)):
         _add_penalty(model, work)
     active = work.active > 0.0
     sound = _judge(model, work, active)
@@ -130,6 +132,10 @@ def step(model: Model, work: Workspace) -> Index:
     work.predicted = where(active, where(moves, predicted, 0.0), work.predicted)
     settled = ends & (arrived | (decrement < _STALLED * size))
     work.converged = where(active, flag(settled), work.converged)
+    if model.mixture:
+        # Its score has flat and concave directions, which would take up the whole of each step.
+        raised = maximum(_DAMPING_RISE * work.damping, _RAISED_DAMPING)
+        work.damping = where(active & (length > 2.0 * work.radius), raised, work.damping)
     active = active & (sound & ~ends | returns)
     work.active = flag(active)
     return any_lane(active)

@@ -12,7 +12,7 @@ from gridemos.core.compile import compiled
 from gridemos.core.family import Family
 from gridemos.core.links import Links
 from gridemos.core.simd.lanes import DOUBLE, POINTER, SINGLE, Index, Rows, branch, emitting
-from gridemos.core.solver import newton, scaling, sums
+from gridemos.core.solver import newton, starts, sums
 from gridemos.core.solver.memory import ARGUMENTS, ROUTINE, Routine
 from gridemos.core.solver.terms.training import Training
 from gridemos.core.solver.workspace import Model, Tile, Workspace
@@ -30,11 +30,10 @@ def lane_routines(family: Family, score: str, training: Training, simple: bool) 
     links = family.links
     simple &= training.unrolls and not links.log_spread
     # The source of the links is not in the cache's digest, so the name must tell them apart.
-    shape = links.shape and links.shape.has_units
     traits = [
         value for value in vars(links).values() if isinstance(value, int | float | str | tuple)
     ]
-    traits += [shape, training.censors, simple]
+    traits += [bool(links.shape and links.shape.has_units), training.censors, simple]
     return compiled(
         _routines,
         f"{re.sub('[^a-z0-9]', '', family.name)}_{score}_{zlib.crc32(repr(traits).encode()):08x}",
@@ -85,9 +84,9 @@ def _table(tile: Tile, coarse: Workspace, option: Index) -> dict[Routine, tuple[
         Routine.END_COARSE: (newton.end_coarse, coarse),
         Routine.EVALUATE_FINE: (sums.evaluate, tile, None),
         Routine.MEASURE: (sums.measure, tile),
-        Routine.SCALE: (scaling.scale,),
+        Routine.SCALE: (starts.scale,),
         Routine.STANDARDISE: (sums.standardise, tile),
-        Routine.START: (scaling.start, option),
+        Routine.START: (starts.start, option),
         Routine.BEGIN: (newton.begin, coarse, option),
         Routine.FINISH: (newton.finish,),
     }

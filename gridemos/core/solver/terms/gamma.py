@@ -5,8 +5,8 @@ the lower limit, each plus the shift and in that scale. P and T are those of `Ga
 """
 
 from gridemos.core.simd import jets, special
-from gridemos.core.simd.incomplete import Gamma, gamma_ratio, log_probability
-from gridemos.core.simd.jets import Jet, vanishing_exp
+from gridemos.core.simd.incomplete import Gamma, gamma_ratio
+from gridemos.core.simd.jets import Jet, log_probability, vanishing_exp
 from gridemos.core.solver.terms.training import Case, Training
 
 

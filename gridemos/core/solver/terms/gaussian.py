@@ -6,7 +6,7 @@ and CDF, Q = 1 − Φ, and z = (observed − location) / scale.
 
 from gridemos.core.problem import CALM
 from gridemos.core.simd import jets, lanes, special
-from gridemos.core.simd.jets import Jet, vanishing_exp
+from gridemos.core.simd.jets import Jet, log_probability, vanishing_exp
 from gridemos.core.simd.lanes import Lanes
 from gridemos.core.solver.terms.training import Case, Training
 
@@ -78,6 +78,53 @@ def _tn_log_score(case: Case) -> Jet:
     z = (case.centre - lanes.maximum(case.observed, 0.0)) * inverse
     whole = 0.5 * (jets.log(case.spread) + z * z + special.LOG_2PI)
     return whole + jets.log_normal_mass(case.centre * inverse)
+
+
+def _tn_above(case: Case, x: Lanes) -> Jet:
+    """∫ (1 − F)² above x, which is scale (1 − F)² G(z), with G = 2 λ − z − Q(√2 z) / (√π Q(z)²).
+
+    λ = φ / Q is the hazard, so λ′ = λ (λ − z) and G′ = 2 λ G − 1.
+    """
+    scale = jets.sqrt(case.spread)
+    z = (-case.centre + x) / scale
+    _, tail, height = special.lifted_mass(-z.value)
+    hazard = height / tail
+    pair = hazard * hazard * special.mills(abs(z.value), special.ROOT_2, special.ROOT_2)
+    pair = lanes.where(z.value > 0.0, pair, 1.0 / (tail * tail * special.ROOT_PI) - pair)
+    g = 2.0 * hazard - z.value - pair
+    slope = 2.0 * hazard * g - 1.0
+    log_tail = jets.log_normal_mass(-z) - jets.log_normal_mass(case.centre / scale)
+    bend = 2.0 * hazard * ((hazard - z.value) * g + slope)
+    return scale * vanishing_exp(2.0 * log_tail) * jets.unary(z, g, slope, bend)
+
+
+def _censored_tn_crps(case: Case) -> Jet:
+    """Less ∫ (1 − F)² above the upper limit, and ∫ F² below the lower one."""
+    below = jets.only_where(
+        lanes.is_finite(case.lower),
+        lambda: _tn_crps(case._replace(observed=case.lower)) - _tn_above(case, case.lower),
+    )
+    above = jets.only_where(lanes.is_finite(case.upper), lambda: _tn_above(case, case.upper))
+    return _tn_crps(case) - below - above
+
+
+def _censored_tn_log_score(case: Case) -> Jet:
+    """With r = location / scale, the masses are (Φ(z) − Φ(−r)) / Φ(r) and Φ(−z) / Φ(r)."""
+    at_upper = case.observed >= case.upper
+    at_limit = at_upper | (case.observed <= case.lower)
+
+    def of_mass() -> Jet:
+        inverse = jets.reciprocal(jets.sqrt(case.spread))
+        r, z = case.centre * inverse, (-case.centre + case.observed) * inverse
+        # Φ(z) − Φ(−r) = Φ(r) − Φ(−z), and the pair that lies further down keeps its digits.
+        larger, smaller = (
+            jets.log_normal_mass(jets.where((r.value > 0.0) & ~at_upper, first, second))
+            for first, second in ((z, r), (-r, -z))
+        )
+        between = larger + log_probability(1.0 - vanishing_exp(smaller - larger))
+        return jets.log_normal_mass(r) - jets.where(at_upper, smaller, between)
+
+    return jets.where(at_limit, 0.0, _tn_log_score(case)) + jets.only_where(at_limit, of_mass)
 
 
 def _sdlog(case: Case) -> Jet:
@@ -198,4 +245,8 @@ NORMAL = {
     "log": Training(_normal_log_score, shifts=True),
 }
 TN = {"crps": Training(_tn_crps), "log": Training(_tn_log_score)}
+CENSORED_TN = {
+    "crps": Training(_censored_tn_crps, censors=(True, True), unrolls=False),
+    "log": Training(_censored_tn_log_score, censors=(True, True), unrolls=False),
+}
 LN = {"crps": Training(_ln_crps), "log": Training(_ln_log_score)}

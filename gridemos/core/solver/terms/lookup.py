@@ -8,7 +8,7 @@ from gridemos.core.solver.terms.training import Training
 
 #: By family and score. Of several, the first is taken that heeds the family's limits.
 TERMS: dict[str, tuple[dict[str, Training], ...]] = {
-    "tn": (gaussian.TN,),
+    "tn": (gaussian.TN, gaussian.CENSORED_TN),
     "ln": (gaussian.LN,),
     "gev": (extreme_value.GEV,),
     "normal": (gaussian.NORMAL, symmetric.CENSORED_NORMAL),

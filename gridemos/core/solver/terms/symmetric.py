@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 from gridemos.core.simd import jets, lanes, special
-from gridemos.core.simd.incomplete import Student, log_probability
-from gridemos.core.simd.jets import Jet
+from gridemos.core.simd.incomplete import Student
+from gridemos.core.simd.jets import Jet, log_probability
 from gridemos.core.simd.lanes import Lanes, is_finite
 from gridemos.core.solver.terms.training import Case, Training
 
