@@ -1,6 +1,7 @@
 """From statistics and the adaptive model's coefficients to parameters and a status."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gridemos.core.fitting import Status
 from gridemos.cube.axes import STATISTIC, Axes, find_axes
 from gridemos.cube.description import Description
 from gridemos.cube.layout import from_canonical
+from gridemos.cube.space.positions import space_of
 from gridemos.cube.time.instants import positions_in
 from gridemos.errors import InputError
 from gridemos.fit.adaptive.model import design_of, seconds, table_rows
@@ -22,6 +24,7 @@ from gridemos.fit.member_statistics import Statistics
 from gridemos.model.options import verb
 from gridemos.model.predictors import predictor_terms
 from gridemos.model.specification import Specification
+from gridemos.predict import places
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
 
@@ -35,25 +38,35 @@ def design_of_coefficients(
 
 def variables_used(coefficients: Mapping[Any, Any], spec: Specification, axes: Axes) -> list[str]:
     names = links.coefficient_names(design_of_coefficients(coefficients, spec, axes))
-    return [*(name for name in names if name != "training_cases"), status_name(spec.families[0])]
+    return [*names, status_name(spec.families[0])]
 
 
 def coefficients_of_cases(
     description: Description, coefficients: xr.Dataset, spec: Specification
 ) -> dict[str, xr.Variable]:
-    """`coefficients_for`, with ``run_offset`` only for the runs that it was fitted for."""
+    """`coefficients_for`, with what belongs to one run only for that run.
+
+    Those of stations stay at their stations, beside `places.SITES` and `places.ROWS`.
+    """
     axes, names = description.axes, variables_used(coefficients, spec, description.axes)
     if absent := [name for name in names if name not in coefficients]:
         raise InputError(f"The coefficients lack {absent}. Pass all that ", verb("fit"), " gave.")
-    matched = coefficients_for(description, coefficients, names, spec)
+    stations = places.stations_for(coefficients["run_offset"], description)
+    matched = coefficients_for(
+        description, coefficients, names, spec, keep_locations=bool(stations)
+    )
+    if stations:
+        dims = space_of(coefficients["run_offset"])[1]
+        matched = {name: places.along_stations(v, dims) for name, v in matched.items()} | stations
     if spec.static:
-        return matched
+        return matched | {"run_anomaly": 0 * matched["run_anomaly"]}
     fitted = find_axes(coefficients["run_offset"])
     columns = positions_in(fitted.leads, axes.leads)
     by_lead = zip(axes.issue_time.T, fitted.issue_time.T[columns], strict=True)
     own = np.stack([np.isin(*times) for times in by_lead], axis=1)
     if not own.all():
-        matched["run_offset"] = matched["run_offset"] * _by_time(own, axes)
+        for name in ("run_offset", "run_anomaly"):
+            matched[name] = matched[name] * _by_time(own, axes)
     return matched
 
 
@@ -69,7 +82,12 @@ def predict_adaptive(
     description, axes = statistics.description, statistics.description.axes
     design = design_of_coefficients(coefficients, spec, axes)
     names = variables_used(coefficients, spec, axes)
-    table, *fitted = in_same_chunks(statistics.table, [coefficients[name] for name in names])
+    if places.SITES in coefficients:
+        table = statistics.table
+        fitted = {name: coefficients[name] for name in (*names, places.SITES, places.ROWS)}
+    else:
+        table, *cut = in_same_chunks(statistics.table, [coefficients[name] for name in names])
+        fitted = places.at_own_stations(dict(zip(names, cut, strict=True)), cut[-1], description)
     changes = []
     if design.lead_offsets:
         every = predictor_terms(
@@ -81,21 +99,22 @@ def predict_adaptive(
             trained_leads=spec.predictor_leads,
         )
         changes = [c for k, c in zip(LEAD_OFFSETS, every, strict=True) if k in design.lead_offsets]
-    count = len(spec.families[0].parameters)
-    inputs = [table, _by_time(seconds(axes.valid_time), axes), *changes, *fitted]
-    results = xr.apply_ufunc(
-        _predict_block,
-        *inputs,
-        input_core_dims=[[STATISTIC]] + [[]] * (len(inputs) - 1),
-        output_core_dims=[[]] * (count + 1),
-        kwargs={
-            "design": design,
-            "rows": [statistics.labels.index(row) for row in table_rows(spec, design)],
-            "names": names,
-        },
-        dask="parallelized",
-        output_dtypes=["f8"] * count + ["i1"],
-    )
+    dtypes = ["f8"] * len(spec.families[0].parameters) + ["i1"]
+    rows = [statistics.labels.index(row) for row in table_rows(spec, design)]
+    block = partial(_predict_block, design=design, rows=rows, names=names)
+    inputs = [table, _by_time(seconds(axes.valid_time), axes), *changes]
+    if places.SITES in fitted:
+        results = places.predict_from_stations(block, inputs, fitted, description, design, dtypes)
+    else:
+        results = xr.apply_ufunc(
+            block,
+            *inputs,
+            *fitted.values(),
+            input_core_dims=[[STATISTIC]] + [[]] * (len(inputs) + len(fitted) - 1),
+            output_core_dims=[[]] * len(dtypes),
+            dask="parallelized",
+            output_dtypes=dtypes,
+        )
     return *results, xr.Variable((), 0)
 
 

@@ -13,7 +13,7 @@ from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import Array
 from gridemos.cube.pairing import check_calendars
 from gridemos.cube.remedies import by_set_axes
-from gridemos.cube.space.locations import match_locations
+from gridemos.cube.space.locations import match_levels, match_locations
 from gridemos.cube.space.positions import nearest_locations, space_of
 from gridemos.cube.time.instants import DAY, format_duration, format_span, positions_in
 from gridemos.errors import InputError, Option, warn
@@ -27,9 +27,14 @@ _MAP_BYTES = 2**20
 
 
 def coefficients_for(
-    description: Description, coefficients: xr.Dataset, names: list[str], spec: Specification
+    description: Description,
+    coefficients: xr.Dataset,
+    names: list[str],
+    spec: Specification,
+    *,
+    keep_locations: bool = False,
 ) -> dict[str, xr.Variable]:
-    """The named variables on the dimensions of the cases."""
+    """The named variables on the dimensions of the cases, or on their own locations."""
     axes = description.axes
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[names[-1]])
@@ -41,8 +46,9 @@ def coefficients_for(
         rows = _newest_runs(fitted, axes, columns, spec)
 
     variables = {}
-    for name, located in _at_locations(coefficients, names, description, spec).items():
-        variable = _at_times(located, fitted, axes, (rows, columns), description.chunks)
+    located = _at_locations(coefficients, names, description, spec, keep_locations)
+    for name, variable in located.items():
+        variable = _at_times(variable, fitted, axes, (rows, columns), description.chunks)
         space = [dim for dim in variable.dims if dim not in (axes.run, axes.lead, GROUP)]
         variables[name] = variable.squeeze([dim for dim in space if variable.sizes[dim] == 1])
     return variables
@@ -148,7 +154,7 @@ def _check_training_period(coefficients: xr.Dataset, axes: Axes, spec: Specifica
 
 
 def _at_locations(
-    coefficients: xr.Dataset, names: list[str], like: Description, spec: Specification
+    coefficients: xr.Dataset, names: list[str], like: Description, spec: Specification, keep: bool
 ) -> dict[str, xr.Variable]:
     """Each variable on the forecast's levels and locations. Regional ones apply anywhere."""
     fitted = coefficients[[name for name in names if name != SITE_BIAS]]
@@ -157,8 +163,9 @@ def _at_locations(
         fitted = fitted.drop_vars(_labels_of_one_site(fitted))
     elif spec.pooling == "nearest":
         fitted = _from_nearest(fitted, fitted[names[-1]], like.cases)
+    match = match_levels if keep else match_locations
     try:
-        fitted = match_locations(fitted, like, what="coefficients", fill=fill)
+        fitted = match(fitted, like, what="coefficients", fill=fill)
     except InputError as error:
         if spec.pooling in ("regional", "nearest") or spec.adaptive:
             raise

@@ -74,7 +74,9 @@ def _training_summary(
     return summary
 
 
-_SERVE_ANY_PLACE = ("regional", "nearest")
+def _serve_any_place(coefficients: xr.Dataset) -> bool:
+    spec = Specification.from_attrs(coefficients.attrs)
+    return spec.adaptive or spec.pooling in ("regional", "nearest")
 
 
 def run_predict(given: flags.Given, console: Console) -> None:
@@ -86,7 +88,7 @@ def run_predict(given: flags.Given, console: Console) -> None:
         if not is_grid(forecast.data) or is_grid(stations):
             raise InputError("--stations takes a forecast on a grid to observations at stations.")
         forecast = inputs.placed(forecast, stations)
-    elif is_stations(coefficients) and coefficients.attrs["pooling"] not in _SERVE_ANY_PLACE:
+    elif is_stations(coefficients) and not _serve_any_place(coefficients):
         forecast = inputs.placed(forecast, coefficients)
     predictors = inputs.predictors(given.get("predictors", ()), forecast.data)
     outputs.protect(inputs.sources)

@@ -58,6 +58,15 @@ def match_locations(
     return _rearrange(source, cube, matches, (*axes.extra, *axes.location), fill or {})
 
 
+def match_levels(
+    source: Source, like: Description, *, what: str, fill: Mapping[str, Any]
+) -> Source:
+    """`match_locations` for the extra dimensions alone."""
+    own, extra = _own_space(source, like.axes)[0], like.axes.extra
+    matches = match_extra(source, own, like.cases, extra, what)
+    return _rearrange(source, like.cases, matches, extra, fill)
+
+
 def values_at_locations(source: xr.DataArray, like: Description, *, what: str) -> xr.Variable:
     """`match_locations` without the labels, in any order of dimensions."""
     return _move(source.variable, _matches(source, like.cases, like.axes, what), np.nan)

@@ -14,7 +14,7 @@ from gridemos.cube.cf.metadata import grid_mapping_of
 from gridemos.cube.cf.names import Labelled, coordinate, find_latitude, find_longitude, read_labels
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.remedies import by_xarray
-from gridemos.errors import InputError
+from gridemos.errors import InputError, warn
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -22,6 +22,12 @@ Dims = tuple[str, ...]
 
 _TIME_DIMS = {*names.PLAIN_TIME_NAMES, *names.ISSUE_NAMES, *names.VALID_NAMES, *names.LEAD_NAMES}
 _MESH_DIMS = re.compile(r"(values|n?cells?|n?nodes?|n?faces?|ncol|rgrid)(_?\d+)?$", re.I)
+_GROUND = ("surface_altitude", "altitude", "height_above_mean_sea_level")
+_HEIGHT_NAMES = re.compile(
+    r"((station|site|surface|terrain)_?)?(alt|altitude|elev|elevation|height)|orog(raphy)?|hsurf",
+    re.I,
+)
+_METRES = re.compile(r"gpm|m(et(er|re)s?)?[ _]?(a\.?m?\.?s\.?l\.?|msl|above .*)", re.I)
 _AXIS_NAMES = {
     "y": re.compile(r"(yc?|j|rlat|rows?|south_north|northing)(_?\d+)?$", re.I),
     "x": re.compile(r"(xc?|i|rlon|cols?|columns?|west_east|easting)(_?\d+)?$", re.I),
@@ -167,13 +173,9 @@ def stated_positions(obj: Labelled, dims: tuple[str, ...]) -> tuple[np.ndarray, 
     coords = [obj[name].variable for name in found]
     if not set(dims) <= {dim for coord in coords for dim in coord.dims}:
         return None
-    sizes = {dim: obj.sizes[dim] for dim in dims}
     degrees = []
     for coord in map(read_labels, coords):
-        # Joining files can repeat the positions along time, with gaps.
-        if repeated := [dim for dim in coord.dims if dim not in dims]:
-            coord = coord.reduce(np.fmax.reduce, repeated, keep_attrs=True)
-        values = np.asarray(coord.set_dims(sizes).values, "f8")
+        values = _shaped_like(coord, obj, dims)
         in_radians = str(coord.attrs.get("units", "")).startswith("rad")
         degrees.append(np.degrees(values) if in_radians else values)
     return tuple(degrees)
@@ -192,6 +194,36 @@ def positions(obj: Labelled, dims: tuple[str, ...]) -> tuple[np.ndarray, ...] | 
         return None
     degrees = Projection(mapping).to_degrees(y[:, None], x)
     return degrees if axes["y"].dim == dims[0] else tuple(values.T for values in degrees)
+
+
+def heights(obj: Labelled, dims: tuple[str, ...]) -> np.ndarray | None:
+    """The height of the ground in metres, shaped like ``dims``. NaN where it is not a real one."""
+    found = []
+    for name, coord in obj.coords.variables.items():
+        # CF's "height" is above the ground, and a lone "height" is the level of the quantity.
+        standard_name = coord.attrs.get("standard_name")
+        usual = _HEIGHT_NAMES.fullmatch(str(name)) and standard_name != "height"
+        located = set(dims) & set(coord.dims) if dims else not coord.dims and name != "height"
+        if located and coord.dtype.kind in "fiu" and (usual or standard_name in _GROUND):
+            found.append((standard_name not in _GROUND, str(name)))
+    if not found:
+        return None
+    name = min(found)[1]
+    coord = read_labels(coordinate(obj, name))
+    units = stated(coord.attrs.get("units")) or "m"
+    change = (1.0, 0.0) if _METRES.fullmatch(units) else conversion(units, "m")
+    if change is None:
+        warn(f"The heights {name!r} are in {units!r}, and were not used. Give them in m.")
+        return None
+    metres = _shaped_like(coord, obj, dims) * change[0]
+    return np.where((metres > -500) & (metres < 9000), metres, np.nan)
+
+
+def _shaped_like(coord: xr.Variable, obj: Labelled, dims: tuple[str, ...]) -> np.ndarray:
+    # Joining files can repeat a coordinate along time, with gaps.
+    if repeated := [dim for dim in coord.dims if dim not in dims]:
+        coord = coord.reduce(np.fmax.reduce, repeated)
+    return np.asarray(coord.set_dims({dim: obj.sizes[dim] for dim in dims}).values, "f8")
 
 
 def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:

@@ -111,11 +111,29 @@ def match_stations(source: Stations, like: Stations, what: str) -> np.ndarray:
 
 def new_stations(known: Stations, offered: Stations, what: str) -> np.ndarray:
     """The rows of ``offered`` that `match_stations` would not find among ``known``."""
+    return np.flatnonzero(_rows_among(known, offered, what) < 0)
+
+
+def stations_among(known: Stations, offered: Stations, what: str) -> np.ndarray:
+    """`match_stations` for two lists with positions, where it is no fault to be absent."""
+    if known.ids and offered.ids:
+        index = _rows_among(known, offered, what)
+        _warn_if_apart(known, offered, index, offered.labels, _SAME_STATION_KM, what)
+        return index
+    if known.size == offered.size == 1 and not (known.vectors is None or offered.vectors is None):
+        return np.where(distance_km(known.vectors, offered.vectors) > _SAME_STATION_KM, -1, 0)
+    try:
+        return _rows_among(known, offered, what)
+    except InputError:  # the positions do not pair up
+        return np.full(offered.size, -1)
+
+
+def _rows_among(known: Stations, offered: Stations, what: str) -> np.ndarray:
     pairs = _comparable_ids(known, offered)
     index = _best_match(pairs, what)[0] if pairs else np.full(offered.size, -1)
     if not (known.ids and offered.ids):
         index = _match_without_ids(known, offered, index, what)
-    return np.flatnonzero(index < 0)
+    return index
 
 
 def _comparable_ids(source: Stations, like: Stations) -> list[tuple[np.ndarray, np.ndarray]]:
