@@ -16,7 +16,8 @@ from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.metadata import cases_of, with_sources
 from gridemos.cube.cf.names import Labelled
 from gridemos.cube.space.interpolation import at_stations
-from gridemos.cube.space.positions import is_grid, is_stations
+from gridemos.cube.space.locations import match_locations
+from gridemos.cube.space.positions import is_grid, is_stations, space_of
 from gridemos.cube.time.aggregation import deaccumulate, over_period
 from gridemos.cube.time.periods import period_of
 from gridemos.errors import InputError
@@ -107,6 +108,16 @@ class Inputs:
     def placed(self, cube: Cube, places: Labelled, what: str = "forecast") -> Cube:
         """``cube`` at ``places``, if it is on a grid and those are stations."""
         return Cube(cube.raw, self._at(cube.data, places, what))
+
+    def with_heights(self, cube: Cube, path: str) -> Cube:
+        """``cube`` with the height of the ground from a file, as a coordinate."""
+        name = "surface_altitude"
+        field = self._at(self._noted(open_field(name, path)), cube.data, "heights")
+        field = match_locations(field, cube.data, what="heights").variable.squeeze()
+        if not set(field.dims) <= set(space_of(cube.data)[1]):
+            raise InputError(f"The heights in {path} vary along {field.dims}. Give one a point.")
+        attrs = {"standard_name": name, "units": field.attrs.get("units", "m")}
+        return Cube(cube.raw, cube.data.assign_coords({name: (field.dims, field.data, attrs)}))
 
     def options(self, group: flags.Group, like: Labelled | None) -> dict[str, Any]:
         """The options of a group, with their fields opened at the places of ``like``."""

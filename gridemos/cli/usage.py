@@ -91,6 +91,7 @@ _COMMANDS = (
             OUTPUT,
             replace(flags.PREDICTORS, help="this forecast's fields, for both centre and spread"),
             Flag("stations", "OBS...", "predict at the stations of these observations"),
+            Flag("heights", "FILE", "the ground's height at the forecast's points, for auto"),
             flags.RUNS, OVERWRITE, RESUME,
         ),
         _PAIRS,

@@ -252,11 +252,11 @@ def test_cloud_has_its_share_of_clear_and_of_overcast_skies():
         assert float(chance) == pytest.approx(float(frequency), abs=0.04)
 
 
-def test_a_location_without_observations_takes_the_pools_bias_and_says_so():
+def test_a_location_without_observations_takes_the_regional_model_and_says_so():
     forecast, observed = temperature(30, 20)
     prediction = forecast.emos.calibrate(observed.where(observed.station > 0), **AUTO)[{RUN: -1}]
     assert prediction.status.values.tolist() == [Outcome.SITE_BIAS_UNKNOWN] + [0] * 19
-    assert prediction.t_location[0] - forecast[-1, 0].mean() == pytest.approx(1, abs=0.3)
+    assert prediction.t_location[0] - 0.9 * forecast[-1, 0].mean() == pytest.approx(2, abs=0.3)
 
 
 def test_explicit_options_win(wind):

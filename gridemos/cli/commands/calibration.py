@@ -90,6 +90,10 @@ def run_predict(given: flags.Given, console: Console) -> None:
         forecast = inputs.placed(forecast, stations)
     elif is_stations(coefficients) and not _serve_any_place(coefficients):
         forecast = inputs.placed(forecast, coefficients)
+    if "heights" in given:
+        if not Specification.from_attrs(coefficients.attrs).adaptive:
+            raise InputError("Only coefficients from --preset auto use --heights. Leave it out.")
+        forecast = inputs.with_heights(forecast, given["heights"])
     predictors = inputs.predictors(given.get("predictors", ()), forecast.data)
     outputs.protect(inputs.sources)
     with computing(given, console):

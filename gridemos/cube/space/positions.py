@@ -205,10 +205,10 @@ def heights(obj: Labelled, dims: tuple[str, ...]) -> np.ndarray | None:
         usual = _HEIGHT_NAMES.fullmatch(str(name)) and standard_name != "height"
         located = set(dims) & set(coord.dims) if dims else not coord.dims and name != "height"
         if located and coord.dtype.kind in "fiu" and (usual or standard_name in _GROUND):
-            found.append((standard_name not in _GROUND, str(name)))
+            found.append((name != _GROUND[0], standard_name not in _GROUND, str(name)))
     if not found:
         return None
-    name = min(found)[1]
+    name = min(found)[-1]
     coord = read_labels(coordinate(obj, name))
     units = stated(coord.attrs.get("units")) or "m"
     change = (1.0, 0.0) if _METRES.fullmatch(units) else conversion(units, "m")
