@@ -45,10 +45,10 @@ class Outcome(IntEnum):
     #: Nearly all observations of the window lay on a limit, as in a dry spell, so the forecast is
     #: the raw ensemble's, or under shrinkage the pooled fit's.
     WINDOW_ON_LIMIT = 13
-    #: The place has no observations, so its correction was carried over from stations that have.
-    FROM_OTHER_STATIONS = 14
     #: One of the user's fields is missing, and was taken to have its usual value.
     PREDICTOR_REPLACED = 14
+    #: The place has no observations, so its correction was carried over from stations that have.
+    FROM_OTHER_STATIONS = 15
 
     @property
     def is_gap(self) -> bool:

@@ -4,6 +4,8 @@
     python -m tests.benchmarks.auto cost            time and store size on a synthetic grid
     python -m tests.benchmarks.auto memory          peak memory, and at ten times the points
     python -m tests.benchmarks.auto constants       skill with each constant halved and doubled
+    python -m tests.benchmarks.auto places          skill at stations that are left out of training
+    python -m tests.benchmarks.auto grid            time and memory from stations to a large grid
 
 The real archives need ``GRIDEMOS_TEST_DATA``. Gains are in percent of the default's mean score,
 out of sample, on every case that the default forecasts.
@@ -124,6 +126,73 @@ def skill(names):
         )
 
 
+def unobserved(name, forecast, observed, fifth):
+    """Auto's and the regional fit's predictions for every fifth station, trained on the others."""
+    left_out = np.arange(forecast.sizes["station"]) % 5 == fifth
+    known = observed.where(xr.DataArray(~left_out, dims="station"))
+    start, default = ARCHIVES[name]
+    regional = {"model": "csg0"} if name.startswith("rain") else default
+    return [
+        scored(name, forecast.emos.calibrate(known, **options), start).isel(station=left_out)
+        for options in (AUTO, regional | {"pooling": "regional"})
+    ]
+
+
+def places():
+    print("| Archive | Fifth | Cases | Regional CRPS | Auto CRPS | Gain | Each fifth ", end="")
+    print("| 80% holds | 98% holds |\n" + "|---" * 9 + "|")
+    temperature, rain = load("uwme-temperature"), load("rain-uwme")
+    for name, note, (forecast, observed) in (
+        ("uwme-temperature", "", temperature),
+        ("uwme-temperature", ", no heights", [c.drop_vars("elevation") for c in temperature]),
+        # The archive has no longitudes, so the stations are put on one meridian.
+        ("rain-uwme", ", by latitude", [c.assign_coords(longitude=0 * c.latitude) for c in rain]),
+    ):
+        totals = []
+        for fifth in range(5):
+            here = observed.isel(station=slice(fifth, None, 5))
+            predictions = unobserved(name, forecast, observed, fifth)
+            crps = sums(predictions, lambda p, o=here: p.emos.crps(o))
+            pit = randomised_pit(predictions[0], here)
+            pit = pit.where(predictions[1].emos.crps(here).notnull())
+            totals.append([*crps, *(int((abs(pit - 0.5) < x).sum()) for x in (0.4, 0.49))])
+        totals = np.array(totals)
+        each = ", ".join(f"{x:.1f}" for x in gain(totals.T))
+        rows = [("first", totals[0], "")] * (not note) + [("all", totals.sum(axis=0), each)]
+        for label, total, gains in rows:
+            auto, regional, _, inner, outer = total / total[2]
+            print(
+                f"| `{name}`{note} | {label} | {total[2]:,.0f} | {regional:.3f} | {auto:.3f} "
+                f"| {gain(total):.1f} | {gains} | {100 * inner:.1f} | {100 * outer:.1f} |",
+                flush=True,
+            )
+
+
+def to_grid():
+    """One lead of a lazy synthetic grid, written to Zarr, against regional coefficients."""
+    chunks = {"forecast_reference_time": 1, "latitude": 250}
+    for stations, rows in ((100, 1000), (10_000, 1000), (10_000, 4000)):
+        forecast, observed = gridemos.datasets.synthetic_stations(
+            stations=stations, days=20, leads=[24], gaps=False
+        )
+        grid = gridemos.datasets.synthetic_grid(shape=(rows, 1000), days=20, chunks=chunks)[0][-1]
+        found = []
+        for options in (AUTO, {"pooling": "regional"}):
+            fitted = forecast.emos.fit(observed, runs="latest", **options)
+            grid[..., :2, :2].emos.predict(fitted).compute()  # compiles
+            with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
+
+                def work(name, grid=grid, fitted=fitted, folder=folder):
+                    gridemos.write(grid.emos.predict(fitted), f"{folder}/{name}.zarr")
+
+                seconds = processor_time(lambda: work("timed"))
+                tracemalloc.start()
+                work("traced")
+                found.append(f"{seconds:.1f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+                tracemalloc.stop()
+        print(f"{stations:,} stations, {rows * 1000:,} points: {found[0]}; regional {found[1]}")
+
+
 def constants():
     """Each constant halved and doubled, on at most the last 1,100 days of six archives."""
     names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
@@ -169,7 +238,7 @@ def cost(shape=(250, 400), days=120):
     forecast, observed = gridemos.datasets.synthetic_grid(shape=shape, days=days + 7, members=11)
     run = find_axes(forecast).run
     found = {}
-    for label, options in (("default"), ("auto", AUTO)):
+    for label, options in (("default", {}), ("auto", AUTO)):
         forecast[:12].emos.calibrate(observed, **options)  # compiles
         hindcast = processor_time(lambda o=options: forecast.emos.calibrate(observed, **o))
         with tempfile.TemporaryDirectory() as store:
@@ -206,6 +275,12 @@ def memory(shape=(250, 400)):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
-    parts = {"cost": cost, "memory": memory, "constants": constants}
+    parts = {
+        "cost": cost,
+        "memory": memory,
+        "constants": constants,
+        "places": places,
+        "grid": to_grid,
+    }
     words = sys.argv[1:]
     parts[words[0]]() if words and words[0] in parts else skill(words or ARCHIVES)

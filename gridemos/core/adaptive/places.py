@@ -23,6 +23,7 @@ from gridemos.core.adaptive.kriging import (
     pairs_of,
     sample_of,
 )
+from gridemos.core.adaptive.ridge import ratio
 from gridemos.core.family import Floats
 
 _POSITIVE = ("typical_error", "climate_sd", "usual_scale")  # kriged as logarithms
@@ -38,8 +39,6 @@ _OUTLIER = 4.0
 _UNSEEN_CLIMB = 1000.0
 # The effect of height is first judged between each station and this many of its nearest.
 _NEAR_PARTNERS = 4
-# The share of the typical error that a user's field is expected to explain.
-_GAIN_OF_FIELD = 0.3
 
 
 class Network:
@@ -206,9 +205,10 @@ class SpatialModel:
         result["slope_mean"] += change
         # A field's lasting offset from place to place would pass for weather too.
         for field, offset in zip(self.design.fields, misses.field_variances, strict=True):
-            slope = result[f"slope_{field}"]
-            slope /= 1 + slope**2 * offset / (_GAIN_OF_FIELD * result["typical_error"]) ** 2
-            result["intercept"] -= slope * result[f"usual_{field}"]
+            daily = result[f"deviation_{field}"] ** 2
+            result[f"deviation_{field}"] = np.sqrt(daily + offset)
+            result[f"slope_{field}"] *= ratio(daily, daily + offset)
+            result["intercept"] -= result[f"slope_{field}"] * result[f"usual_{field}"]
 
         per_metre = misses.per_metre[self.index["recent_bias"]]
         variance = misses.bias_variance * np.minimum(unknown / self.usual_unknown, 1.0)
