@@ -123,8 +123,9 @@ def resolve_predictors(
     if isinstance(given, xr.Dataset):  # without its bounds, grid mapping and text
         arrays = fold_bounds(given).data_vars.items()
         given = {str(n): field for n, field in arrays if field.ndim and field.dtype.kind in "biuf"}
+    items: list[tuple[str, Any]]
     if isinstance(given, Mapping):
-        items = list(given.items())
+        items = list(given.items())  # type: ignore[arg-type]
     else:
         single = isinstance(given, str | xr.DataArray) or not isinstance(given, Iterable)
         listed = [given] if single else list(given)

@@ -92,6 +92,8 @@ def _family_for(quantity: Quantity, options: FitOptions) -> FitOptions:
     family: FitOptions = {"model": "logistic" if on_limits else "t"}
     if quantity.limits != (None, None):
         family["limits"] = quantity.limits
-    if quantity.kind in (Kind.SPEED, Kind.AMOUNT) and options.get("limits", True) is not None:
+    # A speed or an amount that is stated to be a pure number has been transformed already.
+    skewed = quantity.kind in (Kind.SPEED, Kind.AMOUNT) and quantity.units != "1"
+    if skewed and options.get("limits", True) is not None:
         family["power"] = 0.5
     return family

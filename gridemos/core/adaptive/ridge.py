@@ -151,7 +151,7 @@ class Rows:
             for i, (name, shape) in enumerate(shapes.items())
         }
 
-    def views(self, array: Floats) -> dict[str, Floats]:
+    def views(self, array: np.ndarray) -> dict[str, np.ndarray]:
         return {
             name: array[rows].reshape(shape + array.shape[1:])
             for name, (rows, shape) in self._parts.items()

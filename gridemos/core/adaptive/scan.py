@@ -144,10 +144,11 @@ def _scan_series(
     with np.errstate(all="ignore"):
         for i in range(learned.min(), steps[0]):
             awaited_terms[places[i]] = terms_of_run(design, runs, positions[i])
-        for i in steps:
+        for i in steps.tolist():
             run, previous_day = int(positions[i]), days[max(i - 1, 0)]
-            for learner in filter(None, (models, record)):
-                learner.forget(days[i] - previous_day)
+            models.forget(days[i] - previous_day)
+            if record:
+                record.forget(days[i] - previous_day)
             while (due := learned < known[i]).any():
                 outcome = runs.observed[positions[learned], leads].astype(np.float64)
                 outcome[~due] = np.nan

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask.array as da
 import numpy as np
@@ -21,7 +21,7 @@ from gridemos.core.adaptive import links, local, pool
 from gridemos.core.adaptive.design import DAY, Design
 from gridemos.core.adaptive.scan import Scanned, State, States, runs_needed, scan, shared_rows
 from gridemos.core.adaptive.terms import Runs
-from gridemos.cube.indexing import as_indexer, read_separately
+from gridemos.cube.indexing import Chunks, as_indexer, read_separately
 from gridemos.cube.layout import Array
 from gridemos.errors import warn
 from gridemos.fit.dask.block_sizes import split_chunks
@@ -107,7 +107,7 @@ def scan_blocks(
     It gives the coefficients of the targets and what is shared at each step, both oldest first,
     and the states by checkpoint.
     """
-    by_clock = {plan.clock(run): state for run, state in states.items()}
+    by_clock: States = {plan.clock(run): state for run, state in states.items()}
     inputs = table, observed, shared, *itertools.chain(*states.values())
     if any(isinstance(each, da.Array) for each in inputs):
         return _lazily(plan, da.asarray(table), da.asarray(observed), by_clock, shared)
@@ -192,7 +192,7 @@ def _lazily(
 ) -> tuple[Array, Array, dict[int, State]]:
     design, is_sample = plan.design, shared is None
     free = range(table.ndim - 2 - plan.location_dims, table.ndim - 2)
-    whole = tuple((size,) for size in table.shape[2:])
+    whole: Chunks = tuple((size,) for size in table.shape[2:])
     space, state_rows = whole, local.state_rows(design).size
     if not is_sample:
         series = np.unique(plan.times[plan.steps] % DAY).size
@@ -213,7 +213,7 @@ def _lazily(
     starts = {
         clock: [
             da.asarray(part).rechunk((-1, *space[: part.ndim - 1]), method="tasks")
-            for part in state[: 3 if is_sample else 1]
+            for part in cast(Any, state)[: 3 if is_sample else 1]
         ]
         for clock, state in states.items()
     }
@@ -238,7 +238,7 @@ def _lazily(
             layer[f"states-{name}", i + 1, *tile] = (operator.itemgetter(2), (name, i, *tile))
     graph = HighLevelGraph.from_collections(name, layer, dependencies=sources)
 
-    def array(label: str, tasks: dict[tuple, Any], chunks: tuple, dtype: str) -> da.Array:
+    def array(label: str, tasks: dict[Any, Any], chunks: tuple, dtype: str) -> da.Array:
         own = f"{label}-{name}"
         tasks = {(own, *block): task for block, task in tasks.items()}
         layers = HighLevelGraph({**graph.layers, own: tasks}, {**graph.dependencies, own: {name}})

@@ -87,14 +87,14 @@ def unpack(
     variables = {}
     for row, name in enumerate(links.coefficient_names(design)):
         kind, _, term = name.partition("_")
-        meaning = {
+        by_kind = {
             "slope": f"slope of the centre on {term}",
             "usual": f"usual value of {term}",
             "deviation": f"standard deviation of {term}",
             "spread": f"slope of the log scale on standardised {term.removeprefix('slope_')}",
         }
         variables[name] = from_canonical(fitted[row], axes)
-        variables[name].attrs["long_name"] = (_MEANINGS.get(name) or meaning[kind]) + on_scale
+        variables[name].attrs["long_name"] = (_MEANINGS.get(name) or by_kind[kind]) + on_scale
 
     rows = shared_rows(design).views(np.arange(len(shared)))
     positions = dict(zip(centre_priors(design), rows["centre"], strict=True))
