@@ -1,6 +1,7 @@
 """The skill and the cost of ``preset="auto"``.
 
     python -m tests.benchmarks.auto [ARCHIVE ...]   skill on the real archives
+    python -m tests.benchmarks.auto predictors      skill with the archives' fields, and with noise
     python -m tests.benchmarks.auto cost            time and store size on a synthetic grid
     python -m tests.benchmarks.auto memory          peak memory, and at ten times the points
     python -m tests.benchmarks.auto constants       skill with each constant halved and doubled
@@ -92,6 +93,13 @@ def randomised_pit(prediction, observed):
     return pit.where(pit > mass, mass * np.random.default_rng(0).random(pit.shape)).where(pit >= 0)
 
 
+def coverage(predictions, observed):
+    """Of auto's central 80% and 98% intervals, in percent of the default's cases."""
+    pit = randomised_pit(predictions[0], observed)
+    pit = pit.where(predictions[1].emos.crps(observed).notnull())
+    return [float(100 * (abs(pit - 0.5) < half).sum() / pit.count()) for half in (0.4, 0.49)]
+
+
 def seven_week_cuts(name, forecast, observed):
     run = find_axes(forecast).run
     times = forecast[run].values
@@ -115,9 +123,7 @@ def skill(names):
         crps = sums(predictions, lambda p, o=observed: p.emos.crps(o))
         high = float(observed.quantile(0.95))
         tail = sums(predictions, lambda p, o=observed, x=high: p.emos.twcrps(o, x))
-        pit = randomised_pit(predictions[0], observed)
-        pit = pit.where(predictions[1].emos.crps(observed).notnull())
-        inner, outer = (float(100 * (abs(pit - 0.5) < x).sum() / pit.count()) for x in (0.4, 0.49))
+        inner, outer = coverage(predictions, observed)
         print(
             f"| `{name}` | {crps[2]:,.0f} | {crps[1] / crps[2]:.4f} | {crps[0] / crps[2]:.4f} "
             f"| {gain(crps):.1f} | {gain(tail):.1f} | {inner:.1f} | {outer:.1f} "
@@ -193,14 +199,54 @@ def to_grid():
         print(f"{stations:,} stations, {rows * 1000:,} points: {found[0]}; regional {found[1]}")
 
 
+def fields_of(name):
+    path = Path(os.environ["GRIDEMOS_TEST_DATA"]) / "data" / name / "predictors.nc"
+    return xr.load_dataset(path, decode_timedelta=True)
+
+
+def predictors():
+    for name in ("gefs-neon", "temperature-hannover"):
+        (forecast, observed), (start, default) = load(name), ARCHIVES[name]
+        predictions = [
+            scored(name, forecast.emos.calibrate(observed, **options), start)
+            for options in (AUTO | {"predictors": fields_of(name)}, default)
+        ]
+        crps = sums(predictions, lambda p, o=observed: p.emos.crps(o))
+        inner, outer = coverage(predictions, observed)
+        print(
+            f"{name} with its fields: gain {gain(crps):.1f}, holds {inner:.1f} and {outer:.1f}",
+            flush=True,
+        )
+
+    forecast, observed = load("rain-axams")
+    run = find_axes(forecast).run
+    for fields in (None, fields_of("rain-axams")):
+        past, later = (forecast.sel({run: s}) for s in (slice("2008"), slice("2009", None)))
+        fitted = past.emos.fit(observed, window=None, predictors=fields, **AUTO)
+        crps = later.emos.predict(fitted, predictors=fields).emos.crps(observed).mean()
+        print(f"rain-axams, fitted up to 2008, {len(fields or ())} fields: CRPS {float(crps):.4f}")
+
+    rng = np.random.default_rng(0)
+    for name in ARCHIVES:
+        forecast, observed = last_years(name)
+        like = forecast.isel({find_axes(forecast).member: 0}, drop=True).drop_attrs()
+        noise = {f"noise_{i}": like.copy(data=rng.normal(size=like.shape)) for i in range(50)}
+        predictions = [
+            forecast.emos.calibrate(observed, predictors=p, **AUTO) for p in (noise, None)
+        ]
+        crps = sums(predictions, lambda p, o=observed: p.emos.crps(o))
+        print(f"{name} with 50 fields of noise: CRPS {-gain(crps):+.2f}%", flush=True)
+
+
+def last_years(name, runs=800):
+    forecast, observed = load(name)
+    return forecast.isel({find_axes(forecast).run: slice(-runs, None)}), observed
+
+
 def constants():
-    """Each constant halved and doubled, on at most the last 1,100 days of six archives."""
+    """Each constant halved and doubled, on at most the last 800 runs of six archives."""
     names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
-    archives = {}
-    for name in names:
-        forecast, observed = load(name)
-        times = forecast[find_axes(forecast).run]
-        archives[name] = forecast.sel({times.name: times > times[-1] - 1100 * DAY}), observed
+    archives = {name: last_years(name) for name in names}
     usual_design = training.design_for
 
     def mean_crps(values):
@@ -276,6 +322,7 @@ def memory(shape=(250, 400)):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
     parts = {
+        "predictors": predictors,
         "cost": cost,
         "memory": memory,
         "constants": constants,

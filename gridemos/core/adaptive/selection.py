@@ -51,9 +51,16 @@ def evidence(
 def revised(penalties: Floats, found: Evidence, threshold: Floats | float) -> Floats:
     """The next penalties, in cases. ``found`` may be a mean over locations and leads."""
     information = penalties * found.determined / np.maximum(1 - found.determined, 1e-9)
+    most = np.maximum(information / _LEAST_SHARE, _LEAST_PENALTY)
     wanted = threshold * ratio(found.determined, found.squared_slopes)
-    bounded = np.maximum(np.minimum(wanted, information / _LEAST_SHARE), _LEAST_PENALTY)
-    return np.where(found.determined > 1e-8, bounded, penalties)
+    own = np.maximum(np.minimum(wanted, most), _LEAST_PENALTY)
+    judged = found.determined > 1e-8
+    # Many weak fields can matter together, so those that are too weak alone share one penalty.
+    weak = judged & ((wanted >= penalties) | (penalties >= (penalties * judged).max(axis=0)))
+    together = ratio(*((weak * each).sum(axis=0) for each in found))
+    together *= 1 + (threshold - 1) / np.sqrt(np.maximum(weak.sum(axis=0), 1))
+    own = np.where(weak.any(axis=0), np.minimum(own, np.maximum(together, 1.0)), own)
+    return np.where(judged, own, penalties)
 
 
 def threshold(design: Design, regressions: Floats | float = 1.0) -> Floats:
