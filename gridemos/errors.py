@@ -96,7 +96,17 @@ class GridemosWarning(_WithParts, UserWarning):
 
 def warn(*parts: Message) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
+    if _on_worker():
+        sys.modules["distributed"].warn(GridemosWarning(*parts))  # reaches the client too
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(GridemosWarning(*parts), stacklevel=level)
+
+
+def _on_worker() -> bool:
+    try:
+        return bool(sys.modules["distributed"].get_worker())
+    except (KeyError, AttributeError, ValueError):
+        return False

@@ -197,7 +197,7 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
         self,
         period: Duration,
         *,
-        how: How = "max",
+        how: How | None = None,
         every: Duration | None = None,
         offset: Duration = "0h",
         min_share: float = 1.0,
@@ -215,6 +215,7 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
             Its length, such as ``"24h"``.
         how
             ``"max"``, ``"min"``, ``"mean"`` or ``"sum"``. A sum is for amounts, not for rates.
+            By default the maximum, with a warning for an amount such as rain.
         every
             The time from one period's end to the next. By default the periods of an ensemble
             follow each other, and those of observations end at every step (at most hourly), so

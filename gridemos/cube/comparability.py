@@ -5,7 +5,7 @@ import xarray as xr
 
 from gridemos.cube.cf.metadata import Quantity
 from gridemos.cube.cf.names import read_labels
-from gridemos.cube.cf.quantities import Kind, height_in_names
+from gridemos.cube.cf.quantities import Kind, extreme_in_names, height_in_names, pressure_in_names
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.description import Description, Meaning
 from gridemos.cube.remedies import DEACCUMULATE, OVER_PERIOD, by_over_period, by_xarray
@@ -18,7 +18,7 @@ def check_observations(observed: xr.DataArray, meaning: Meaning, like: Descripti
     """Warn, or refuse, where observations of this ``meaning`` are not what ``like`` forecasts."""
     for quantity in (like.quantity, meaning.quantity):
         quantity.refuse_direction("fitted or scored")
-    _compare_quantities(meaning, like, "observations")
+    compare_quantities(meaning, like, "observations")
     for side, period in (("observations", meaning.period), ("forecast", like.period)):
         if period.doubt:
             warn(f"The time bounds of the {side} {period.doubt}.")
@@ -27,7 +27,7 @@ def check_observations(observed: xr.DataArray, meaning: Meaning, like: Descripti
 
 def warn_if_different(own: Meaning, forecast: Meaning, what: str) -> None:
     """Warn where ``what``, such as coefficients, was made for another thing than ``forecast``."""
-    _compare_quantities(own, forecast, what)
+    compare_quantities(own, forecast, what)
     a, b = own.period, forecast.period
     if shared := a.by_lead.keys() & b.by_lead.keys():
         other_length = any(a.by_lead[lead] != b.by_lead[lead] for lead in shared)
@@ -58,10 +58,13 @@ def same_quantity(a: Quantity, b: Quantity) -> bool:
         return labels[0] == labels[1]
     if a.standard_name and b.standard_name:
         return a.standard_name == b.standard_name
-    return not (a.known and b.known) or a.kind is b.kind
+    if not (a.known and b.known):
+        return True
+    return a.kind is b.kind and not (a.known.special or b.known.special)
 
 
-def _compare_quantities(own: Meaning, like: Meaning, what: str) -> None:
+def compare_quantities(own: Meaning, like: Meaning, what: str) -> None:
+    """Warn where names or levels show that ``what`` is another thing than the forecast."""
     if not same_quantity(own.quantity, like.quantity):
         warn(
             f"Different quantities: the forecast is {_named(like.quantity)}, the {what} "
@@ -70,6 +73,30 @@ def _compare_quantities(own: Meaning, like: Meaning, what: str) -> None:
         )
     else:
         _compare_levels(own, like, what)
+        _compare_extremes(own, like, what)
+
+
+def _compare_extremes(own: Meaning, like: Meaning, what: str) -> None:
+    """Names such as tasmax stand in for ``cell_methods`` that are not stated."""
+    if own.period.matters or like.period.matters:
+        return
+    methods = []
+    for side in (like, own):
+        quantity, period = side.quantity, side.period
+        method = period.natural_method or extreme_in_names(quantity.name, quantity.long_name)
+        if not (method or quantity.known):
+            return
+        methods.append(method)
+    extremes = [method for method in methods if method in ("maximum", "minimum")]
+    if extremes and methods[0] != methods[1]:
+        ours, theirs = (f"a {method}" if method else "no extreme" for method in methods)
+        warn(
+            f"By their names the forecast ({like.quantity.name}) is {ours} and the {what} "
+            f"({own.quantity.name}) {theirs}. They are used together all the same. If they agree, "
+            "give both ",
+            by_xarray(f".assign_attrs(cell_methods='time: {extremes[0]}')"),
+            ".",
+        )
 
 
 def _named(quantity: Quantity) -> str:
@@ -98,7 +125,9 @@ def _levels(meaning: Meaning) -> dict[str, tuple[float, str]]:
     quantity, found = meaning.quantity, {}
     if quantity.known and quantity.kind is not Kind.AMOUNT:
         height = height_in_names(quantity.name, quantity.long_name)
-        found = {} if height is None else {"the level": (height, "m")}
+        pressure = pressure_in_names(quantity.name, quantity.long_name)
+        if pressure or height is not None:
+            found["the level"] = (pressure, "hPa") if pressure else (height or 0.0, "m")
     for name, coord in meaning.level.items():
         standard_name, lower = coord.attrs.get("standard_name", ""), name.lower()
         # The altitude of a station and that of a model's ground are expected to differ.
@@ -193,8 +222,8 @@ def _check_paired_periods(observed: xr.DataArray, own: Period, like: Description
 
 def _compare_steps(observed: int | None, forecast: int | None) -> None:
     """Totals that state no period are likely to be those of their steps."""
-    # Totals over 24 h are reported twice a day too, so shorter steps count only if hourly.
-    if observed and forecast and (observed > forecast or observed <= HOUR < forecast):
+    # Totals over 24 h are reported twice a day too, so shorter steps count only up to an hour.
+    if observed and forecast and observed != forecast and not HOUR < observed < forecast:
         warn(
             f"The totals of the forecast are {in_words(forecast)} apart and the observed ones "
             f"{in_words(observed)}, and neither states its period. If those differ, apply ",

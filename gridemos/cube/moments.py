@@ -1,15 +1,17 @@
 """An ensemble of which only the mean and the standard deviation are known."""
 
 import math
+import re
 
 import numpy as np
 import xarray as xr
 
 from gridemos.cube.axes import MOMENT_PAIR
-from gridemos.cube.cf.metadata import quantity_of, with_sources
-from gridemos.cube.cf.names import find_member
+from gridemos.cube.cf.metadata import Quantity, quantity_of, with_sources
+from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.cf.valid_range import largest_magnitude, mask_implausible, warn_of_implausible
+from gridemos.cube.comparability import same_quantity
 from gridemos.cube.remedies import by_xarray
 from gridemos.errors import InputError, warn
 
@@ -51,6 +53,7 @@ def from_moments(mean: xr.DataArray, sd: xr.DataArray) -> xr.DataArray:
     mean, sd = (_without_member(array) for array in (mean, sd))
     _require_same_cases(mean, sd)
     quantity = quantity_of(mean)
+    _warn_of_names(quantity, quantity_of(sd))
     warn_of_implausible(mean, "ensemble means", quantity=quantity)
     centre = mask_implausible(mean, quantity).variable.astype("f8")
     deviation = _in_units(sd, quantity.units).transpose(*centre.dims)
@@ -86,6 +89,29 @@ def _require_same_cases(mean: xr.DataArray, sd: xr.DataArray) -> None:
             "or labels. Give them the same, for example with ",
             (by_xarray(".reindex_like(...)"), "."),
         )
+    times = find_time_names(mean)[:3]
+    for name, own in mean.coords.variables.items():
+        other = sd.coords.variables.get(name)
+        # A scalar label may be what tells the two apart, as after .sel(statistic="mean").
+        places_cases = own.ndim or name in times or own.dtype.kind == "f"
+        if other is None or not places_cases or own.chunks or other.chunks:
+            continue
+        if not own.to_base_variable().broadcast_equals(other.to_base_variable()):
+            raise InputError(f"The mean and the sd differ in {name!r}. Give them the same cases.")
+
+
+def _warn_of_names(mean: Quantity, sd: Quantity) -> None:
+    """Say so where the names show that the wrong variables were given."""
+    words = [f"{each.name} {each.long_name}".lower().replace("_", " ") for each in (mean, sd)]
+    spread = [bool(re.search(r"\b(sd|std|stdev|spread|standard deviation)\b", w)) for w in words]
+    if spread[0] and not spread[1]:
+        warn(f"The mean is {mean.label!r} and the sd {sd.label!r}. Are the two swapped?")
+    elif re.search(r"\b(var|variance)\b", words[1]) and not (spread[1] or stated(sd.units)):
+        warn(f"{sd.label!r} was taken for the sd. If it is a variance, take its square root.")
+    elif all(each.known and each.known.label for each in (mean, sd)) and not same_quantity(
+        mean, sd
+    ):
+        warn(f"The mean is of {mean.label!r} and the sd of another quantity, {sd.label!r}.")
 
 
 def _in_units(sd: xr.DataArray, units: str | None) -> xr.Variable:

@@ -26,7 +26,7 @@ from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
-from gridemos.cube.time.reports import TIME_TOLERANCE, USE_TOLERANCE, warn_of_near_misses
+from gridemos.cube.time.reports import TIME_TOLERANCE, USE_TOLERANCE, check_near_misses
 from gridemos.errors import Either, InputError, Option
 
 
@@ -91,7 +91,7 @@ def align_with_cases(
     if what == OBSERVATIONS and axes.timed and len(time_dims) == 1:
         times, tolerance = _valid_times(field).ravel(), field.attrs.get(TIME_TOLERANCE)
         if times.size == len(data):
-            warn_of_near_misses(times, data, axes.period_end, tolerance)
+            data = check_near_misses(times, data, axes.period_end, tolerance)
     data = _take_times(data, index, tuple(chunks.get(dim or "") for dim in axes.case_dims[:2]))
     shape = (*overlap.shape, *(cases.sizes[dim] for dim in space))
     if data.shape != shape:

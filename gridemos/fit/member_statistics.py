@@ -24,7 +24,7 @@ from gridemos.cube.indexing import as_indexer
 from gridemos.cube.remedies import by_xarray
 from gridemos.cube.set_axes import with_time_standard_names
 from gridemos.cube.space.locations import match_locations
-from gridemos.errors import InputError, Option
+from gridemos.errors import InputError, Option, warn
 from gridemos.fit.dask.blocks import over_members, value_by_value
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.model.groups import GROUP, group_of_each_member
@@ -35,6 +35,8 @@ from gridemos.model.specification import Specification
 _TYPICAL = {Kind.AMOUNT: ("mm", "mm h-1"), Kind.FRACTION: ("10 %",), Kind.SPEED: ("m s-1",)}
 # The log link adds this share of it to the ensemble's spread, which may be zero.
 _LEAST_SPREAD = 1e-3
+# The share of observations that may lie far above the upper limit without a warning.
+_MOST_FAR_BEYOND = 0.1
 _MEMBER = "_member"
 
 
@@ -114,7 +116,7 @@ def reduce_ensemble(
         description.of_moments,
         _LEAST_SPREAD * typical_amount(quantity, spec) if spec.spread_link else 0.0,
     )
-    warn = partial(
+    count_left_out = partial(
         warn_of_implausible,
         forecast,
         "members",
@@ -126,9 +128,9 @@ def reduce_ensemble(
         stored = forecast.encoding.get(STORED_CHUNK_BYTES, 0)
         values = over_members(reduce, members, member, len(labels), stored)
     elif by_range:  # the warning reads all members again, so only if one was out of range
-        values = reduce(members.data, if_refused=warn)
+        values = reduce(members.data, if_refused=count_left_out)
     else:
-        warn()
+        count_left_out()
         values = reduce(members.data)
     table = xr.Variable((STATISTIC, *cases.dims), values)
 
@@ -153,11 +155,26 @@ def as_trained_on(observed: xr.Variable, dtype: np.dtype, spec: Specification) -
 def _as_trained_on(observed: np.ndarray, dtype: np.dtype, spec: Specification) -> np.ndarray:
     if spec.nonnegative and (observed < 0).any():
         observed = np.where(observed < 0, np.nan, observed)
+    _warn_if_far_beyond_limits(observed, spec)
     if spec.power:
         observed = raised(observed.astype("f8"), spec.power)
     if spec.limits:  # an observation that rounding has moved off a limit goes back onto it
         observed = spec.families[0].training_distribution.within_limits(observed)
     return observed.astype(dtype, copy=False)
+
+
+def _warn_if_far_beyond_limits(observed: np.ndarray, spec: Specification) -> None:
+    """Percentages that are labelled as shares would nearly all be censored to "overcast"."""
+    lower, upper = spec.limits or (None, None)
+    if lower is None or upper is None:
+        return
+    far = np.count_nonzero(observed > upper + (upper - lower) / 2)
+    if far > _MOST_FAR_BEYOND * np.count_nonzero(~np.isnan(observed)):
+        warn(
+            f"Many observations lie far above the upper limit of {upper:g}, and are fitted as if "
+            "they lay on it. Check the units (1, okta or %) and ",
+            (Option("limits"), "."),
+        )
 
 
 def further_statistics(spec: Specification) -> tuple[str, ...]:

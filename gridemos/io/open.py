@@ -14,8 +14,12 @@ from gridemos.cube.cf.metadata import SOURCES
 from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.moments import from_moments
-from gridemos.cube.space.positions import is_grid
-from gridemos.cube.time.instants import Duration, as_instants, format_duration, format_span
+from gridemos.cube.time.instants import (
+    STANDARD_CALENDAR,
+    Duration,
+    as_instants,
+    format_duration,
+)
 from gridemos.cube.time.reports import TIME_TOLERANCE
 from gridemos.errors import InputError
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
@@ -27,7 +31,7 @@ from gridemos.io.reading.labelling.checks import (
     warn_of_similar_ids,
 )
 from gridemos.io.reading.labelling.grid_file import with_grid
-from gridemos.io.reading.labelling.time_units import implausible_date
+from gridemos.io.reading.labelling.time_units import implausible_date, to_calendar
 from gridemos.io.reading.off_hour import checked_tolerance, on_the_hour
 from gridemos.io.reading.request import Request, listing, remedy
 from gridemos.io.reading.sources import list_sources
@@ -130,6 +134,8 @@ def read_moments(source: Input, request: Request, mean: str | None, sd: str | No
         raise InputError(
             remedy("{sd} needs {mean}, and the two take the place of {variable} and {member}.")
         )
+    if mean == sd:
+        raise InputError(remedy("{mean} and {sd} name the same variable. Name one for each."))
     if sd is not None and isinstance(source, xr.DataArray | pd.Series):
         raise InputError("One array cannot hold both the mean and the sd. Use from_moments.")
     source = list(source) if isinstance(source, Iterator) else source
@@ -214,7 +220,6 @@ def read_observations(source: Input, **options: Any) -> xr.DataArray:
 def read(source: Input, request: Request) -> xr.DataArray:
     """The cube in ``source``, whether or not it has members."""
     paths: list[str] = []
-    from_table = False
     tolerance = (
         None if request.time_tolerance is None else checked_tolerance(request.time_tolerance)
     )
@@ -231,7 +236,7 @@ def read(source: Input, request: Request) -> xr.DataArray:
         if not tables:
             array = read_files(sources, request)
         elif len(tables) == len(sources):
-            array, from_table = read_tables(sources, request), True
+            array = read_tables(sources, request)
         else:
             raise InputError(
                 f"{tables[0].path} is not NetCDF, Zarr or GRIB like the other files. Leave it out."
@@ -243,8 +248,7 @@ def read(source: Input, request: Request) -> xr.DataArray:
     if request.grid is not None:
         array = with_grid(array, request.grid)
         paths = [*paths, *(item.path for item in list_sources(request.grid))]
-    # In NetCDF or Zarr, a short series at stations is usually an archive of runs.
-    if (from_table or is_grid(array)) and request.ensemble:
+    if request.ensemble:
         warn_if_one_run(array)
     warn_of_similar_ids(array)
     array.encoding = {SOURCES: paths} | kept
@@ -254,7 +258,10 @@ def read(source: Input, request: Request) -> xr.DataArray:
 def _check_dates(array: xr.DataArray, paths: list[str]) -> None:
     names = find_time_names(array)
     name = str(names.issue or names.valid)
-    dates = as_instants(array[name])[0].ravel()
-    if array[name].dtype.kind == "M" and (odd := implausible_date(dates)):
+    dates, calendar = as_instants(array[name])
+    if calendar != STANDARD_CALENDAR:
+        dates = np.array([f"{date.year:04}" for date in to_calendar(dates.ravel(), calendar)], "M8")
+    if odd := implausible_date(dates.ravel()):
         where = f" of {listing(paths, 1)}" if paths else ""
-        raise InputError(f"{format_span(dates[odd[0], None])} in {name!r}{where} {odd[1]}")
+        date = np.datetime_as_string(dates.flat[odd[0]])[:16]
+        raise InputError(f"{date} in {name!r}{where} {odd[1]}")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.time.instants import positions_in
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError
 from gridemos.io.store.contents import PREDICTIONS, STATISTICS, Contents, open_table, row_times
 from gridemos.io.store.cycle import NewRuns, apply_update, find_new_runs
@@ -72,6 +73,8 @@ def update(
             "gridemos.open_forecast gives."
         )
     root = store_path(store)
+    if forecast is not None:
+        forecast = checked_for_running_totals(forecast, observations)
     given = None if forecast is None else description_of(forecast)
 
     def work(change: Transaction) -> NewRuns:

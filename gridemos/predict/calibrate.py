@@ -7,6 +7,7 @@ import xarray as xr
 from gridemos.core.network.descent import libraries
 from gridemos.cube.description import description_of
 from gridemos.cube.time.reports import known_after, waiting
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.coefficients import label_coefficients
 from gridemos.fit.member_statistics import reduce_ensemble
@@ -58,6 +59,7 @@ def _calibrate(
     # Pair each case with its observation.
     observed, span = training_set(observations, description, spec, schedule)
     # Reduce the members to a few statistics a case.
+    forecast = checked_for_running_totals(forecast, observations)
     statistics = reduce_ensemble(forecast, description, spec)
     # Fit the coefficients of each window.
     if spec.network:

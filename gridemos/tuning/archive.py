@@ -14,6 +14,7 @@ from gridemos.cube.description import description_of
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
 from gridemos.cube.time.reports import known_after
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.member_statistics import further_statistics, member_statistics
 from gridemos.fit.training import fit_statistics, training_set
@@ -47,7 +48,8 @@ class Archive:
                 f"Tuning needs the raw ensemble as a DataArray, not a {type(forecast).__name__}."
             )
         self.description = description = description_of(forecast)
-        self.forecast, self.axes = forecast, description.axes
+        self.forecast = checked_for_running_totals(forecast, observations)
+        self.axes = description.axes
         if self.axes.run is None or not self.axes.timed:
             raise InputError(
                 f"Tuning needs an archive of dated runs, not {dict(forecast.sizes)}. Open several "

@@ -10,9 +10,10 @@ import xarray as xr
 from gridemos.cube.axes import Axes, member_dim
 from gridemos.cube.cf.metadata import case_chunks, finish, quantity_of
 from gridemos.cube.cf.valid_range import warn_of_implausible
-from gridemos.cube.comparability import check_observations
+from gridemos.cube.comparability import check_observations, compare_quantities
 from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.remedies import SET_UNITS
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import InputError, Option, warn
 from gridemos.forecast.arguments import factor_and_offset
 from gridemos.forecast.evaluation import check_forecast
@@ -113,7 +114,10 @@ def common_cases(
                 "predictive distribution (a Dataset)."
             )
         check_forecast(forecast)
-    aligned = align_forecasts(forecasts)
+    aligned = {
+        name: checked_for_running_totals(each, observations)
+        for name, each in align_forecasts(forecasts).items()
+    }
     first = next(iter(aligned.values()))
     description = description_of(first)
     observed = observed_for(description, observations)
@@ -123,9 +127,10 @@ def common_cases(
         raise InputError(f"There are no cases to score: the sizes are {dict(observed.sizes)}.")
     for name, each in aligned.items():
         if each is not first and isinstance(observations, xr.DataArray):
-            check_observations(
-                observations, meaning_of(observations), description_of(forecasts[name])
-            )
+            own, measured = description_of(forecasts[name]), meaning_of(observations)
+            check_observations(observations, measured, own)
+            if not (measured.quantity.known and measured.quantity.known.label):
+                compare_quantities(own, description, f"forecast {name!r}")
     stated = {name for name, each in aligned.items() if quantity_of(each).units}
     if stated and len(stated) < len(aligned):
         warn(

@@ -1,6 +1,5 @@
 """Reasons to doubt a verification, and the warnings that give them once it is computed."""
 
-import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.quantities import Kind
-from gridemos.errors import GridemosWarning, Message, warn
+from gridemos.errors import Message, warn
 from gridemos.verification.losses import CaseSets, from_case_sets
 from gridemos.verification.rounding import distorts_pit, rounding_caution, rounding_step
 from gridemos.verification.summaries.attributes import described
@@ -140,15 +139,5 @@ def _warn_in_task(layout: dict, labels: dict, *arrays: np.ndarray) -> np.ndarray
     scores = xr.Dataset(variables, labels)
     # Members in memory are warned of when they are masked, but lazy ones only here.
     for caution in (*cautions(scores), *masked_members(scores)):
-        if _on_worker():
-            sys.modules["distributed"].warn(GridemosWarning(caution))  # reaches the client too
-        else:
-            warn(caution)
+        warn(caution)
     return np.zeros((), "i1")
-
-
-def _on_worker() -> bool:
-    try:
-        return bool(sys.modules["distributed"].get_worker())
-    except (KeyError, ValueError):
-        return False

@@ -16,6 +16,7 @@ from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
 from gridemos.cube.comparability import check_observations
 from gridemos.cube.description import Description, description_of, meaning_of
 from gridemos.cube.pairing import pair
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import InputError, warn
 from gridemos.forecast.arguments import (
     Values,
@@ -100,6 +101,7 @@ def _by_position(observations: Values, cases: xr.DataArray) -> xr.DataArray:
 
 def crps(forecast: Forecast, observations: Observations, *, fair: bool = False) -> xr.DataArray:
     """CRPS = ∫ (F(x) − 1{x ≥ y})² dx. Only an ensemble has a different fair score."""
+    forecast = checked_for_running_totals(forecast, observations)
     cases, observed = _cases_and_observed(forecast, observations)
     fair = bool(fair) and isinstance(forecast, xr.DataArray)
     return labelled(
@@ -114,6 +116,7 @@ def crps(forecast: Forecast, observations: Observations, *, fair: bool = False) 
 
 def twcrps(forecast: Forecast, observations: Observations, threshold: Values) -> xr.DataArray:
     """twCRPS = ∫ (F(x) − 1{x ≥ y})² dx from the threshold up (Baran and Lerch, section 4)."""
+    forecast = checked_for_running_totals(forecast, observations)
     cases, observed = _cases_and_observed(forecast, observations)
     thresholds = as_thresholds(threshold, cases)
     return labelled(
@@ -145,6 +148,7 @@ def log_score(prediction: xr.Dataset, observations: Observations) -> xr.DataArra
 
 def brier_score(forecast: Forecast, observations: Observations, threshold: Values) -> xr.DataArray:
     """(P(X > r) − 1{y > r})² at the threshold r."""
+    forecast = checked_for_running_totals(forecast, observations)
     cases, observed = _cases_and_observed(forecast, observations)
     thresholds = as_thresholds(threshold, cases)
     probability = evaluate(forecast, "exceedance", thresholds.variable)
@@ -173,6 +177,7 @@ def _brier(
 
 def quantile_score(forecast: Forecast, observations: Observations, q: Values) -> xr.DataArray:
     """The pinball loss (1{y < x} − q) (x − y) of the quantile x at level q."""
+    forecast = checked_for_running_totals(forecast, observations)
     cases, observed = _cases_and_observed(forecast, observations)
     levels = as_levels(q, cases, ends=False)
     predicted = evaluate(forecast, "quantile", levels.variable)

@@ -1,5 +1,7 @@
 """Different quantities, levels and periods never meet in silence."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -264,3 +266,51 @@ def test_a_store_names_what_has_changed(cubes, tmp_path):
     ]:
         with pytest.warns(GridemosWarning, match=said):
             gridemos.update(tmp_path / "store", change(forecast[day]), observations)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "units", "message"),
+    [
+        ("tasmax", "tasmin", "K", "a maximum.*a minimum"),
+        ("mx2t6", "t2m", "K", "a maximum.*no extreme"),
+        ("si10", "WS_ms_Max", "m/s", "no extreme.*a maximum"),
+        ("temperature_2m", "dew_point_2m", "K", "dew point"),
+        ("temperature", "wet_bulb_temperature", "K", "wet-bulb"),
+        ("t2m", "sst", "K", "sea-surface"),
+        ("t850", "t2m", "K", "850 hPa.*2 m"),
+        ("cp", "precip", "mm", "convective"),
+        ("tp", "snowfall", "mm", "snowfall"),
+        ("lcc", "tcc", "%", "low cloud"),
+        ("si10", "windgust", "m/s", "wind gust"),
+        ("D", "D", "Grad", "If it is a direction"),
+        ("tasmax", "TX", "K", None),
+        ("tasmax", "value", "K", None),
+        ("fg10", "max_wind_speed", "m/s", None),
+        ("si10", "wind_speed_10_min", "m/s", None),
+        ("sst", "temperature", "K", None),
+        ("d2m", "dewpoint_temp", "K", None),
+        ("t850", "temperature_850hPa", "K", None),
+        ("flux_in_x_direction", "flux_in_x_direction", "W m-1", None),
+    ],
+)
+def test_what_names_alone_tell(cubes, one, other, units, message):
+    forecast, observed = (
+        named(cube.chunk(), name, units=units)
+        for cube, name in zip(cubes, (one, other), strict=True)
+    )
+    with pytest.warns(GridemosWarning, match=message) if message else contextlib.nullcontext():
+        pair(observed, forecast)
+
+
+def test_compared_forecasts_are_of_one_quantity_whatever_the_observations_say(cubes):
+    forecast, observed = cubes
+    with pytest.warns(GridemosWarning, match="the forecast 'b' wind gust"):
+        gridemos.compare({"a": forecast, "b": named(forecast, "fg10")}, named(observed, "value"))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_percentages_that_are_labelled_as_shares(lazy):
+    cloud = synthetic_stations(quantity="cloud", stations=2, days=15, gaps=False)
+    forecast, observed = ((a.chunk() if lazy else a).assign_attrs(units="1") for a in cloud)
+    with pytest.warns(GridemosWarning, match="far above the upper limit of 1"):
+        forecast.emos.fit(observed, preset="auto").compute()

@@ -35,6 +35,8 @@ class Known(NamedTuple):
     short: str = ""
     #: The CF cell method that the quantity has by its nature.
     method: str | None = None
+    #: Whether a general name never means it, as "temperature" does not mean the dew point.
+    special: bool = False
 
     @property
     def is_water(self) -> bool:
@@ -60,17 +62,21 @@ DIFFERENCE = _containing("anomal(y|ies)|difference|tendency|change|error|shear|b
 # The first row that matches counts, so the general rows come last.
 TABLE = (
     Known(None, _U, _ANY, DIFFERENCE),
-    Known("wind direction", Kind.DIRECTION, "angle", "wind (from )?direction",
+    Known("wind direction", Kind.DIRECTION, "angle", "wind ?(from )?direction",
           "wdir wd dd drct winddir wind_dir dir_wind"),
-    Known("wind gust", _S, "speed", "(wind )?(speed of )?gusts?( speed| wind)?|wind speed gust",
+    Known("wind gust", _S, "speed", "(wind ?)?(speed of )?gusts?( speed| wind)?|wind speed gust",
           "fg ifg gust gusts gst wgust wg fx vmax", "maximum"),
     Known("wind speed", _S, "speed", "wind ?speed", "si ws wspd wspeed ff sfcwind sknt"),
     Known("eastward wind", _U, "speed", _WIND.format("east", "x", "zonal", "u"),
           "u ua uas ugrd uwnd"),
     Known("northward wind", _U, "speed", _WIND.format("north", "y", "meridional", "v"),
           "v va vas vgrd vwnd"),
-    Known("dew point", _U, _DEGREES, "dew ?point( temperature)?",
-          "d td dpt dewp dwpf dwpc tdps"),
+    Known("dew point", _U, _DEGREES, f"(?!.*depression){_containing('dew ?(point)?')}",
+          "d td dpt dewp dwpf dwpc tdps", special=True),
+    Known("wet-bulb temperature", _U, _DEGREES, _containing("wet ?bulb"), special=True),
+    Known("sea-surface temperature", _U, _DEGREES, "sea surface temperature", "sst tos"),
+    Known("skin temperature", _U, _DEGREES, "skin temperature", "skt"),
+    Known("soil temperature", _U, _DEGREES, "soil temperature.*", "stl tsoil"),
     Known("air temperature", _U, _DEGREES, "air temperature",
           "t ta tas tair tmp tmpf tmpc tmax tmin tasmax tasmin mxt mnt"),
     Known("sea-level pressure", _U, "pressure",
@@ -85,24 +91,39 @@ TABLE = (
     Known("relative humidity", _F, "share", "relative humidity", "r rh hur hurs relhum relh"),
     Known("sunshine duration", _A, "", "duration of sunshine|sunshine duration", "sund dursun",
           "sum"),
+    *(Known(f"{level} cloud cover", _F, "share", f"{words} (type )?cloud (area fraction|cover)"
+            f"|cloud ?cover {words}", short, special=True)
+      for level, words, short in (("low", "low", "lcc"), ("medium", "(medium|mid)", "mcc"),
+                                  ("high", "high", "hcc"))),
+    *(Known(part, _A, f"{_WATER} {_RATE}", f"(lwe (thickness of )?)?{words}( amount| rate| flux)?",
+            short, special=True)
+      for part, words, short in (
+          ("convective precipitation", "convective precipitation", "cp acpcp"),
+          ("large-scale precipitation", "(large scale|stratiform) precipitation", "lsp"),
+          ("snowfall", "snowfall", "sf"))),
     Known(None, Kind.DIRECTION, "angle", _containing("direction"), "mwd"),
-    Known(None, _U, _DEGREES, _containing("temperature|temp"), "sst skt"),
+    Known(None, _U, _DEGREES, _containing("temperature|temp")),
     Known(None, _U, "pressure", _containing("pressure")),
     Known(None, _U, "water", _containing("geopotential|heat flux|evaporation|net.*radiation"),
           "gh"),
     Known(None, _F, "share", _containing("area fraction|cloud cover|cloudiness|relative humidity"),
-          "lcc mcc hcc cloud siconc"),
+          "cloud cloudcover siconc"),
     Known(None, _A, "water depth",
           r"(?!.*\b(lwe|water)\b).*(snow.*(depth|thickness)|thickness.*snow).*", "sde snod"),
     Known(None, _A, f"{_WATER} {_RATE}",
           _containing("precip(itation)?|rain(fall)?|snowfall|runoff"),
-          "pr prcp prec pcp rr rrr cp lsp sf"),
+          "pr prcp prec pcp rr rrr"),
     Known(None, _A, "", _containing("downwelling shortwave|solar radiation downwards"),
           "ssrd rsds ghi"),
     Known(None, _S, "speed", r"(?!.*component).*\b(speed|gusts?)\b.*|wind"),
 )  # fmt: skip
 
 _HEIGHT = re.compile(r"(?<![\d.])(\d+(?:\.\d+)?) ?(?:m|metres?|meters?)\b")
+_EXTREMES = {
+    "maximum": r"\b(max|maximum|peak)\b|^(t(as)?max|mx2t\d*|txk?)\b",
+    # After a number, "min" counts minutes.
+    "minimum": r"(?<!\d )(?<!/)(?<!per )\b(min|minimum)\b|^(t(as)?min|mn2t\d*|tnk?)\b",
+}
 _ASIDES = re.compile(
     r"\b(synthetic|observed|forecast|instantaneous|maximum|minimum|daily|hourly|near surface)\b"
     r"|\b(at|in the last|since previous)\b(?! (mean )?sea level).*"
@@ -120,6 +141,8 @@ def candidates(name: str | None, standard_name: str | None, long_name: str | Non
     for text in filter(None, [standard_name] if standard_name else [name, long_name]):
         words = " ".join(_ASIDES.sub("", _HEIGHT.sub("", _words(text))).split())
         short = re.sub(r"_?\d+m?(_\d+)?$|\d+", "", text.lower())
+        if text.lower() == "d":  # the dew point has a height, as in d2m; alone it is a direction
+            short = ""
         found += [r for r in TABLE if short in r.short.split() or re.fullmatch(r.words, words)]
     if standard_name and not found:
         # Files put all sorts in standard_name, such as the short name once more.
@@ -137,3 +160,20 @@ def height_in_names(name: str | None, long_name: str | None) -> float | None:
         return float(bare[1] or bare[2])
     stated = _HEIGHT.search(_words(short)) or _HEIGHT.search(_words(long_name or ""))
     return float(stated[1]) if stated else None
+
+
+def pressure_in_names(name: str | None, long_name: str | None) -> float | None:
+    """The pressure level in hPa that a name such as t850 or wind_speed_925hPa states."""
+    bare = re.fullmatch(r"(?:t|u|v|r|ws|z|gh)_?(925|850|700|500)", (name or "").lower())
+    stated = bare or re.search(r"(\d{3,4}) ?(?:hpa|mb)\b", _words(f"{name} {long_name}"))
+    return float(stated[1]) if stated else None
+
+
+def extreme_in_names(name: str | None, long_name: str | None) -> str | None:
+    """The cell method that a name such as tasmax, mn2t6 or wind_speed_max states."""
+    for method, pattern in _EXTREMES.items():
+        if re.search(pattern, _words(name or "")) or re.match(
+            rf"(daily |hourly )?{method} ", (long_name or "").lower()
+        ):
+            return method
+    return None

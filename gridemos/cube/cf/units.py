@@ -39,7 +39,7 @@ _SPELLINGS = {
     "1": ["1", "(0-1)", "0-1", "dimensionless", "fraction", "proportion"],
     "okta": ["okta", "oktas", "octa", "octas", "eighths", "achtel"],
     "0.1": ["tenths"],
-    "degree": ["degree", "degrees", "deg", "°", "degreetrue", "degreestrue", "degt"],
+    "degree": ["degree", "degrees", "deg", "°", "degreetrue", "degreestrue", "degt", "grad"],
     "m": ["mofwaterequivalent", "mofwater", "mwe"],
     "inch": ["in", "inch", "inches"],
     "kg m-2": ["kg/m2", "kgm-2", "l/m2", "lm-2"],
@@ -153,9 +153,16 @@ def recognise(
     for row in candidates(name, standard_name, long_name):
         # A speed worked out from components often keeps the name of one of them.
         stale = row.measures == "speed" and row.kind is Kind.UNBOUNDED and says_speed(long_name)
+        # A flux "in the x direction" is no direction.
+        stale |= row.kind is Kind.DIRECTION and measured != "angle" and _has_dimension(units)
         if not stale and (not measured or measured in row.measures.split()):
             return row
     return None
+
+
+def _has_dimension(units: str | None) -> bool:
+    parsed = _parse(text) if (text := stated(units)) else None
+    return parsed is not None and not parsed.dimensionless
 
 
 def says_speed(words: str | None) -> bool:

@@ -29,6 +29,7 @@ from gridemos.cube.time.ranges import (
     reduce_spans,
     signed_terms,
 )
+from gridemos.cube.time.running_totals import adds_up, warn_if_running
 from gridemos.cube.time.series import (
     Series,
     Timeline,
@@ -52,12 +53,13 @@ def over_period(
     obj: xr.DataArray,
     period: Duration,
     *,
-    how: How = "max",
+    how: How | None = None,
     every: Duration | None = None,
     offset: Duration = "0h",
     min_share: float = 1.0,
 ) -> xr.DataArray:
     """Reduce the values in (end − period, end] along leads, or else along valid time."""
+    chosen, how = how is not None, "max" if how is None else how
     if how not in _CF_METHODS:
         raise InputError(_option("how"), f" is 'max', 'min', 'mean' or 'sum', not {how!r}.")
     if not 0 < min_share <= 1:
@@ -68,6 +70,13 @@ def over_period(
         raise needs_members(OVER_PERIOD, "Give the mean and sd of each period.")
     length, quantity, own = _positive(period, "period"), quantity_of(obj), period_of(obj)
     quantity.refuse_direction("reduced over time")
+    if not chosen and adds_up(quantity) and own.method in (None, "sum"):
+        warn(
+            f"{quantity.label!r} is an amount, and by default each period gets the largest of its "
+            "steps, not their total. Give ",
+            (_option("how", "="), Either("'sum'", " sum"), ", or "),
+            (_option("how", "="), Either("'max'", " max"), " if that is meant."),
+        )
     if how == "sum":
         _require_amount(
             quantity, own, (OVER_PERIOD, " with ", _option("how", "="), Either("'sum'", " sum"))
@@ -81,7 +90,7 @@ def over_period(
     steps = _steps(series, line, own)
     _check_steps(own, series, length, steps, how)
     if how == "sum" and line.of_leads and series.lengths is None:
-        _warn_if_accumulated(series.data)
+        series = series._replace(data=warn_if_running(series.data, quantity, -1))
     if not (line.of_leads or series.overlaps) and (steps == commonest(np.diff(series.ends))).all():
         series = _one_value_a_step(series, int(steps[0]), how)
         steps = steps[: series.ends.size]
@@ -291,21 +300,6 @@ def _without_packing_errors(amounts: np.ndarray, totals: np.ndarray, quantity: Q
             () if quantity.units else (" ", SET_UNITS, " to allow for the packing of small ones."),
         )
     return np.maximum(amounts, 0)
-
-
-def _warn_if_accumulated(data: Array) -> None:
-    """Totals since the start of a run never fall, and stay level in dry steps."""
-    if isinstance(data, da.Array):
-        return  # lazy values are not read for a check
-    change = np.diff(data)
-    level = ((change == 0) & (data[..., 1:] > 0)).sum()
-    if min(level, (change > 0).sum()) >= 10 and not (change < -0.01 * np.nanmax(data)).any():
-        warn(
-            "The values never fall with lead, so they look like totals since the start of the "
-            "run, and their sum is too large. If so, apply ",
-            DEACCUMULATE,
-            " first.",
-        )
 
 
 def _option(name: str, suffix: str = "") -> Either:

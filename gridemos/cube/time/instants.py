@@ -10,13 +10,15 @@ import xarray as xr
 
 from gridemos.cube.cf.names import read_labels
 from gridemos.cube.remedies import by_set_axes
-from gridemos.errors import Either, InputError, Option
+from gridemos.errors import Either, InputError, Option, warn
 
 DAY = np.timedelta64(1, "D").astype("m8[ns]")
 STANDARD_CALENDAR = "standard"
 
 Duration = str | timedelta | np.timedelta64
 
+# The whole years that nanoseconds can hold.
+_FIRST_YEAR, _LAST_YEAR = 1678, 2261
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _UNIT_SECONDS = {
     **dict.fromkeys(("d", "day", "days"), 86400.0),
@@ -47,6 +49,8 @@ def as_instants(coord: xr.DataArray) -> tuple[np.ndarray, str]:
     if values.size and isinstance(values.flat[0], cftime.datetime):
         calendar = values.flat[0].calendar
         seconds = cftime.date2num(values.ravel(), "seconds since 1970-01-01", calendar=calendar)
+        if calendar not in _REAL_CALENDARS:
+            seconds = seconds + _seconds_into_range(values, coord.name)
         instants = np.round(seconds).astype("i8").astype("M8[s]").reshape(values.shape)
         if calendar in _REAL_CALENDARS:
             return _in_nanoseconds(instants, coord.name), STANDARD_CALENDAR
@@ -69,13 +73,38 @@ def _in_nanoseconds(dates: np.ndarray, name: object) -> np.ndarray:
     """NumPy would let a date that nanoseconds cannot hold wrap round to another century."""
     if dates.dtype != "M8[ns]":
         years = dates.astype("M8[Y]")
-        outside = years[(years < np.datetime64("1678")) | (years > np.datetime64("2261"))]
-        if outside.size:
-            raise InputError(
-                f"The times in {name!r} reach the year {outside[0]}, and only 1678 to 2261 can be "
-                "held. Correct the year."
-            )
+        first, last = (np.datetime64(str(year)) for year in (_FIRST_YEAR, _LAST_YEAR))
+        if (outside := years[(years < first) | (years > last)]).size:
+            raise InputError(_out_of_range(name, outside[0]), " Correct the year.")
     return dates.astype("M8[ns]")
+
+
+def _out_of_range(name: object, year: object) -> str:
+    return (
+        f"The times in {name!r} reach the year {year}, and only {_FIRST_YEAR} to {_LAST_YEAR} can "
+        "be held."
+    )
+
+
+def _seconds_into_range(dates: np.ndarray, name: object) -> int:
+    """What moves dates of a model calendar into the years that nanoseconds can hold.
+
+    A control run may count from the year 1. Whole leap cycles keep the season and the time of day.
+    """
+    years = {date.year for date in dates.flat}
+    outside = sorted(year for year in years if not _FIRST_YEAR <= year <= _LAST_YEAR)
+    if not outside:
+        return 0
+    length = _LAST_YEAR + 1 - _FIRST_YEAR
+    shift, *others = {-length * ((year - _FIRST_YEAR) // length) for year in years}
+    if others:
+        raise InputError(_out_of_range(name, outside[0]), " Correct the year.")
+    warn(
+        f"Only the years {_FIRST_YEAR} to {_LAST_YEAR} can be held, so times in other years were "
+        f"moved by {shift:+} years. Results and messages may show those dates."
+    )
+    origin = cftime.datetime(1970, 1, 1, calendar=dates.flat[0].calendar)
+    return shift * round((origin.replace(year=1974) - origin).total_seconds()) // 4
 
 
 def as_durations(coord: xr.DataArray) -> np.ndarray:

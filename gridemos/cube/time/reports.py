@@ -1,6 +1,7 @@
 """Observations that were reported off the hour: when they are known, and when they miss."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ from gridemos.errors import Either, Option, warn
 
 #: The attribute of observations that were moved to whole hours: by how much at most.
 TIME_TOLERANCE = "time_tolerance"
-#: Their scalar coordinate, if some were reported after their hour: by how much at most.
+#: Their scalar coordinate, which arithmetic keeps: how long after its hour a report may be made.
 REPORT_DELAY = "report_delay"
 USE_TOLERANCE = (
     "If the reports are off the hour, give ",
@@ -21,6 +22,13 @@ USE_TOLERANCE = (
     ),
 )
 
+_NEAR_MISSES = (
+    " observations within 30 minutes of the forecast's times but few or none at them, and so few "
+    "or no pairs. ",
+    USE_TOLERANCE,
+)
+# Lazy observations are checked in one task, which station series fit into and grids need not.
+_MOST_BYTES_CHECKED = 2**27
 _HOUR = 3600 * 10**9
 _Options = TypeVar("_Options", bound=Mapping[str, Any])
 
@@ -42,12 +50,13 @@ def waiting(options: _Options, delay: np.timedelta64) -> _Options:
     return cast(_Options, {**options, "obs_delay": format_duration(delay)})
 
 
-def warn_of_near_misses(
+def check_near_misses(
     times: np.ndarray, values: Any, wanted: np.ndarray, tolerance: str | None
-) -> None:
-    """Say so where locations report near most of the ``wanted`` times, and not at them.
+) -> Any:
+    """Warn where locations report near most of the ``wanted`` times, and not at them.
 
-    ``values`` have ``times`` as their first axis. Of lazy ones only those times are looked at.
+    ``values`` have ``times`` as their first axis, and are given back. Where the times alone do not
+    tell, lazy ones warn once they are computed.
     """
     made, due = times.view("i8"), np.unique(wanted).view("i8")
     if tolerance and (off := np.count_nonzero(due % _HOUR)):
@@ -62,21 +71,34 @@ def warn_of_near_misses(
     distance = np.abs(made - due[nearest])
     near = np.flatnonzero((distance > 0) & (distance <= _HOUR // 2) & (due[nearest] % _HOUR == 0))
     if tolerance or not near.size:
-        return
-    in_memory = isinstance(values, np.ndarray)
-    present = (
-        ~np.isnan(values).reshape(made.size, -1) if in_memory else np.ones((made.size, 1), bool)
-    )
-    exact = positions_in(made, due)
+        return values
+    rows = {"exact": positions_in(made, due), "near": near, "nearest": nearest[near]}
+    if isinstance(values, np.ndarray):
+        return _warn_of_missing_locations(values, **rows)
+    if _count_missing(np.ones((made.size, 1), bool), **rows):
+        warn("There are", _NEAR_MISSES)
+    elif values.nbytes <= _MOST_BYTES_CHECKED:
+        check = partial(_warn_of_missing_locations, **rows)
+        return values.rechunk(-1).map_blocks(check, meta=values._meta).rechunk(values.chunks)
+    return values
+
+
+def _warn_of_missing_locations(values: np.ndarray, **rows: np.ndarray) -> np.ndarray:
+    present = ~np.isnan(values).reshape(len(values), -1)
+    if lost := _count_missing(present, **rows):
+        warn(f"{lost} of {present.shape[1]} locations have", _NEAR_MISSES)
+    return values
+
+
+def _count_missing(
+    present: np.ndarray, exact: np.ndarray, near: np.ndarray, nearest: np.ndarray
+) -> int:
+    """How many locations miss more of the wanted times narrowly than they meet.
+
+    ``exact`` is the row of each wanted time. The rows ``near`` lie near the times ``nearest``.
+    """
     met = present[exact] & (exact >= 0)[:, None]
     missed = np.zeros_like(met)
-    for row in near:
-        missed[nearest[row]] |= present[row]
-    lost = np.count_nonzero((missed & ~met).sum(axis=0) > met.sum(axis=0))
-    if lost:
-        subject = f"{lost} of {met.shape[1]} locations have" if in_memory else "There are"
-        warn(
-            f"{subject} observations within 30 minutes of the forecast's times but few or none at "
-            "them, and so few or no pairs. ",
-            USE_TOLERANCE,
-        )
+    for row, time in zip(near, nearest, strict=True):
+        missed[time] |= present[row]
+    return int(np.count_nonzero((missed & ~met).sum(axis=0) > met.sum(axis=0)))

@@ -9,16 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from gridemos.cube.axes import observation_times
+from gridemos.cube.cf.metadata import quantity_of
 from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import implausible
+from gridemos.cube.remedies import by_over_period
 from gridemos.cube.time.instants import as_instants, format_duration, parse_duration
 from gridemos.cube.time.reports import REPORT_DELAY, TIME_TOLERANCE
+from gridemos.cube.time.running_totals import adds_up
 from gridemos.errors import InputError, Option, warn
 from gridemos.io.reading.labelling.coordinates import bound_names
 from gridemos.io.reading.labelling.time_units import to_calendar
 from gridemos.io.reading.request import listing
 
 _HOUR = 3600 * 10**9
+_LEAST_SHARE_OF_TOTALS = 0.55
 _LONGEST = np.timedelta64(3, "h")
 
 
@@ -35,19 +39,22 @@ def checked_tolerance(value: object) -> np.timedelta64:
     return tolerance
 
 
-def marked(array: xr.DataArray, tolerance: object, *, late: bool) -> xr.DataArray:
-    """Record the tolerance and, if some report came after its hour, that training must wait."""
+def marked(array: xr.DataArray, tolerance: object) -> xr.DataArray:
+    """Record the tolerance, and that training must wait for as long.
+
+    Until then a nearer report may still come. To wait only if one did would let later reports
+    change earlier forecasts.
+    """
     duration = checked_tolerance(tolerance)
     array = array.assign_attrs({TIME_TOLERANCE: format_duration(duration)})
     attrs = {"long_name": "longest time from an hour to the report that stands for it"}
-    return array.assign_coords({REPORT_DELAY: ((), duration, attrs)}) if late else array
+    return array.assign_coords({REPORT_DELAY: ((), duration, attrs)})
 
 
 def _candidates(times: np.ndarray, tolerance: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a report and an hour within the tolerance of it.
 
-    Gives the position of the report, the hour, and a rank that is lower for the better report and
-    odd for one that came after the hour.
+    Gives the position of the report, the hour, and a rank that is lower for the better report.
     """
     reach, made = checked_tolerance(tolerance).astype("i8"), times.astype("M8[ns]").view("i8")
     first = -(-(made - reach) // _HOUR)
@@ -73,10 +80,19 @@ def _warn_of_lost_stations(count: int, names: str, tolerance: object) -> None:
         )
 
 
-def rows_on_the_hour(
-    rows: pd.DataFrame, values: xr.DataArray, tolerance: object
-) -> tuple[pd.DataFrame, bool]:
-    """The rows that stand for an hour, with that as their time, and whether any came after it."""
+def _warn_of_dropped_totals(values: xr.DataArray, kept: int, made: int, tolerance: object) -> None:
+    """An hour's one report of 10-minute rain is a sixth of the hour's. Specials are fewer."""
+    if kept < _LEAST_SHARE_OF_TOTALS * made and adds_up(quantity_of(values)):
+        warn(
+            Option("time_tolerance", tolerance),
+            f" keeps {kept:,} of {made:,} reports of an amount. If each is the total since the one "
+            "before, the others' are lost: leave it out, and sum them with ",
+            (by_over_period(_HOUR, "sum"), "."),
+        )
+
+
+def rows_on_the_hour(rows: pd.DataFrame, values: xr.DataArray, tolerance: object) -> pd.DataFrame:
+    """The rows that stand for an hour, with that as their time."""
     report, hour, rank = _candidates(rows["time"].to_numpy(), tolerance)
     # An implausible value is kept only where there is no other, so that it can still be counted.
     flaws = (implausible(values).values + 2 * np.isnan(values.values))[report]
@@ -90,7 +106,18 @@ def rows_on_the_hour(
     if "station" in rows:
         lost = sorted(map(str, set(rows["station"].unique()) - set(near["station"].unique())))
         _warn_of_lost_stations(len(lost), f" ({listing(lost, 5)})", tolerance)
-    return near[best], bool((rank[best & (flaws == 0)] % 2).any())
+    _warn_of_dropped_totals(
+        values, int((best & (flaws == 0)).sum()), int(values.count()), tolerance
+    )
+    return near[best]
+
+
+def _most_at_one_station(array: xr.DataArray, dim: str) -> int:
+    """The number of reports. Of lazy ones, only evenly spaced times are surely one station's."""
+    if array.chunks is None:
+        return int(array.count(dim).max())
+    steps = np.diff(observation_times(array)[1])
+    return array.sizes[dim] if steps.size and np.mean(steps == steps[0]) > 0.9 else 0
 
 
 def on_the_hour(array: xr.DataArray, tolerance: object) -> xr.DataArray:
@@ -102,24 +129,21 @@ def on_the_hour(array: xr.DataArray, tolerance: object) -> xr.DataArray:
     report, hour, rank = _candidates(times, tolerance)
     order = np.lexsort((rank, hour))
     hours, starts, counts = np.unique(hour[order], return_index=True, return_counts=True)
+    _warn_of_dropped_totals(array, hours.size, _most_at_one_station(array, dim), tolerance)
     nearest = array.isel({dim: report[order[starts]]})
     values, flawed = (
         array.variable.to_base_variable(),
         (implausible(array) | array.isnull()).variable,
     )
-    chosen, late = nearest.variable, xr.Variable(dim, rank[order[starts]] % 2 == 1)
+    chosen = nearest.variable
     wanting = flawed.isel({dim: report[order[starts]]})
     for choice in range(1, counts.max()):
         pairs = order[starts + np.minimum(choice, counts - 1)]
         better = wanting & ~flawed.isel({dim: report[pairs]})
         chosen = chosen.where(~better, values.isel({dim: report[pairs]}))
-        late = late & ~better | better & xr.Variable(dim, rank[pairs] % 2 == 1)
         wanting = wanting & ~better
     if array.chunks is None:
-        any_late = bool((late & ~wanting).any())
         _warn_of_lost_stations(int((wanting.all(dim) & ~flawed.all(dim)).sum()), "", tolerance)
-    else:  # which reports are missing is not known yet
-        any_late = bool((rank % 2).any())
 
     moved = {name: (dim, to_calendar(hours, calendar), array[name].attrs)}
     shift = hours - times[report[order[starts]]]
@@ -128,4 +152,4 @@ def on_the_hour(array: xr.DataArray, tolerance: object) -> xr.DataArray:
             edge = as_instants(nearest[key])[0] + shift
             moved[key] = (dim, to_calendar(edge, calendar), array[key].attrs)
     result = nearest.copy(deep=False, data=chosen.transpose(*nearest.dims).data)
-    return marked(result.assign_coords(moved), tolerance, late=any_late)
+    return marked(result.assign_coords(moved), tolerance)

@@ -11,7 +11,7 @@ import xarray as xr
 from gridemos.cube.axes import MOMENT_PAIR, STATISTIC, Axes
 from gridemos.cube.indexing import as_indexer
 from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
-from gridemos.cube.time.reports import USE_TOLERANCE, warn_of_near_misses
+from gridemos.cube.time.reports import USE_TOLERANCE, check_near_misses
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.training import fit_statistics
@@ -283,4 +283,4 @@ def _warn_if_never_paired(
         )
     elif expected and observed.times.size:
         current = np.unique(observed.times)
-        warn_of_near_misses(current, observed.at(current), valid[past], None)
+        check_near_misses(current, observed.at(current), valid[past], None)

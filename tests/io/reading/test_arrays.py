@@ -1,5 +1,6 @@
 """Synthetic NetCDF and Zarr archives, split and encoded in the ways that centres use."""
 
+import contextlib
 import itertools
 import pickle
 import uuid
@@ -482,7 +483,10 @@ def test_station_ids_named_by_option(save):
 def test_plain_station_series_open_whatever_their_interval(save, interval):
     coords = {"member": [0, 1], "time": pd.date_range("2021", periods=6, freq=interval)}
     plain = xr.DataArray(np.arange(24.0).reshape(2, 6, 2), coords | {"station": ["007", "B"]})
-    forecast = open_forecast(save(plain))
+    # Six times within a day can as well be the steps of one run.
+    doubt = pytest.warns(GridemosWarning, match="steps of one run")
+    with contextlib.nullcontext() if interval == "24h" else doubt:
+        forecast = open_forecast(save(plain))
     assert_same(forecast, plain)
     assert forecast.name is None
     assert find_axes(forecast).lead_assumed
@@ -544,3 +548,17 @@ def test_observations_from_an_array_are_a_copy_in_native_byte_order(cube, dtype)
     np.testing.assert_array_equal(opened, given)
     assert opened.dtype.isnative
     assert not np.shares_memory(opened.values, given.values)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("through_xarray", [False, True])
+def test_packed_dry_hours_are_exactly_zero(tmp_path, precision, through_xarray):
+    values = np.array([0, 0.01, 0, 37.31])
+    rain = xr.DataArray(values, {"time": pd.date_range("2024", periods=4)}, name="tp")
+    scale = values.max() / 65532
+    packing = {"scale_factor": precision(scale), "add_offset": precision(32766.3 * scale)}
+    path = tmp_path / "rain.nc"
+    rain.to_netcdf(path, encoding={"tp": {"dtype": "i2", "_FillValue": -32768, **packing}})
+    read = open_observations(xr.load_dataset(path) if through_xarray else path).values
+    np.testing.assert_array_equal(read > 0, values > 0)
+    np.testing.assert_allclose(read, values, atol=scale)

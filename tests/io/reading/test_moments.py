@@ -7,7 +7,7 @@ import xarray as xr
 import gridemos
 from gridemos import open_forecast
 from gridemos.cli import main
-from gridemos.errors import InputError
+from gridemos.errors import GridemosWarning, InputError
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +62,22 @@ def test_the_flags(archive, tmp_path):
     found = gridemos.open_result(tmp_path / "out.nc")
     assert expected.tn_location.notnull().any()
     np.testing.assert_allclose(found.tn_location, expected.tn_location, rtol=1e-5)
+
+
+def test_a_mean_and_sd_that_do_not_belong_together():
+    forecast, _ = gridemos.datasets.synthetic_stations(stations=2, days=3)
+    forecast = forecast.drop_attrs(deep=False)
+    mean, sd = forecast.mean("realization"), forecast.std("realization")
+    for dim in mean.dims:
+        with pytest.raises(InputError, match="differ in"):
+            gridemos.from_moments(mean.isel({dim: 0}), sd.isel({dim: 1}))
+    gridemos.from_moments(mean.assign_coords(kind="mean"), sd.assign_coords(kind="sd"))
+    for pair, message in [
+        ((sd.rename("ws_sd"), mean), "swapped"),
+        ((mean, sd.rename("ws_variance")), "square root"),
+        ((mean, sd.rename("fg10")), "another quantity"),
+    ]:
+        with pytest.warns(GridemosWarning, match=message):
+            gridemos.from_moments(*pair)
+    with pytest.raises(InputError, match="same variable"):
+        gridemos.open_forecast(mean.to_dataset(), mean="wind_speed", sd="wind_speed")

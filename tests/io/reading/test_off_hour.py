@@ -46,11 +46,43 @@ def test_each_hour_gets_the_nearest_usable_report_and_ties_the_earlier(form, min
             np.testing.assert_equal(value, nearest if distance.seconds <= 60 * minutes else np.nan)
 
 
-def test_early_reports_train_as_those_on_the_hour_do(archive):
+def test_training_waits_for_the_tolerance_whenever_the_reports_came(archive):
     forecast, observed = archive
     early = open_observations(reports(observed, -10), time_tolerance="10min")
-    expected = forecast.emos.calibrate(observed, window=12)
+    expected = forecast.emos.calibrate(observed, window=12, obs_delay="10min")
     xr.testing.assert_allclose(forecast.emos.calibrate(early, window=12), expected)
+
+
+@pytest.mark.parametrize("options", [{"window": 12}, {"preset": "auto"}])
+def test_a_late_report_changes_no_earlier_forecast(archive, tmp_path, options):
+    forecast, observed = archive
+    rows = reports(observed, -10)
+    rows.loc[rows.index[-1], "time"] += pd.Timedelta("15min")
+    known, whole = (open_observations(r, time_tolerance="10min") for r in (rows[:-1], rows))
+    daily = gridemos.update(tmp_path, forecast, known, **options)
+    assert (daily.status[-1] == 0).any()
+    xr.testing.assert_allclose(daily, forecast.emos.calibrate(whole, **options))
+
+
+def test_lazy_stations_that_miss_the_hour_are_pointed_out_when_computed(archive):
+    forecast, observed = archive
+    early = open_observations(reports(observed, -10)).chunk(time=5, station=1)
+    with no_compute():
+        scores = forecast.emos.crps(early)
+    with pytest.warns(GridemosWarning, match="2 of 3 locations.*time_tolerance"):
+        assert scores.compute().count() == 16
+    forecast.emos.crps(early.fillna(1)).compute()
+
+
+@pytest.mark.parametrize("form", ["table", "array", "lazy"])
+def test_totals_that_the_tolerance_drops_are_pointed_out(form):
+    times = pd.date_range("2024", periods=60, freq="10min")
+    rain = xr.DataArray(np.full(60, 0.1), {"time": times}, name="precip")
+    convert = {"table": xr.DataArray.to_series, "array": xr.DataArray.copy}
+    convert = convert.get(form, xr.DataArray.chunk)
+    with pytest.warns(GridemosWarning, match="keeps 10 of 60 reports"):
+        open_observations(convert(rain), time_tolerance="5min", units="mm")
+    open_observations(convert(rain[5::6]), time_tolerance="10min", units="mm")
 
 
 def test_a_report_made_after_the_issue_time_never_trains_that_run(archive):

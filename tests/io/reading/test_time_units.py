@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from gridemos.errors import InputError
+from gridemos.errors import GridemosWarning, InputError
 from gridemos.io.open import open_observations
 
 pytestmark = pytest.mark.filterwarnings("error::xarray.SerializationWarning")
@@ -64,3 +64,17 @@ def test_single_precision_times_meet_the_clock(times, step, interval):
 def test_odd_times_that_single_precision_holds_are_kept(times):
     read = times(np.array([0, 3601], "f4"), units="seconds since 2024-01-01")
     assert str(read[1]) == "2024-01-01 01:00:01"
+
+
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian"])
+@pytest.mark.parametrize("years", [-1000, 180, 1000])
+def test_a_mistyped_year_in_a_model_calendar(times, calendar, years):
+    with pytest.raises(InputError, match="Correct the year"):
+        times([0, 1, 366 * years], units="days since 2024-01-01", calendar=calendar)
+
+
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian"])
+def test_a_control_run_keeps_its_seasons_and_hours(times, calendar):
+    with pytest.warns(GridemosWarning, match=r"moved by \+1752 years"):
+        read = times([0, 6], units="hours since 0004-02-28", calendar=calendar)
+    assert [str(time) for time in read] == ["1756-02-28 00:00:00", "1756-02-28 06:00:00"]

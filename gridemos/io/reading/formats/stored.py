@@ -17,6 +17,7 @@ PACKING_ATTRS = (
 )  # fmt: skip
 
 _SAMPLE_SIZE = 2**20
+_SPARE_CODES = 3  # packers leave up to so many numbers free at the end of the range, for gaps
 _SLAB = 2**17  # values decoded at once, so that the temporaries stay in the processor's cache
 
 
@@ -33,6 +34,8 @@ class Packing:
     limits_are_packed: bool = True
     #: The decimals that packed values have, where scale and offset are short decimals.
     decimals: int | None = None
+    #: Whether the packed range ends at zero, as it does for rain. Rounding would make that wet.
+    ends_at_zero: bool = False
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any], stored: np.dtype) -> "Packing":
@@ -68,6 +71,11 @@ class Packing:
         physical = stored.kind != "f" and any(np.asarray(v).dtype.kind == "f" for v in stated)
         scale, offset = (_as_written(v, default) for v, default in ((scale, 1.0), (offset, 0.0)))
         places = (n for n in range(1, 5) if (round(scale, n), round(offset, n)) == (scale, offset))
+        ends_at_zero = False
+        if stored.kind in "iu" and offset and scale:
+            codes = np.iinfo(code.replace("i", "u") if unsigned else code)
+            lowest = codes.min if scale > 0 else codes.max
+            ends_at_zero = abs(-offset / scale - lowest) <= _SPARE_CODES
         return cls(
             dtype=np.dtype("f4" if code == "f4" or stored.itemsize < 4 else "f8"),
             scale=scale,
@@ -77,6 +85,7 @@ class Packing:
             limits=(low, high) if stated else None,
             limits_are_packed=not physical,
             decimals=next(places, None) if offset and stored.kind != "f" else None,
+            ends_at_zero=ends_at_zero,
         )
 
     def decode(self, raw: np.ndarray) -> np.ndarray:
@@ -98,6 +107,8 @@ class Packing:
             values += self.offset
             if self.decimals is not None:  # or a stored 0 could come out as 1e-14
                 values.round(self.decimals, out=values)
+            elif self.ends_at_zero:
+                values[self._is_zero(values)] = 0
         if self.limits is not None:
             checked = raw if self.limits_are_packed else values
             slack = 0.0 if self.limits_are_packed else abs(self.scale) / 2
@@ -107,6 +118,10 @@ class Packing:
         for mask in masks:
             if mask.any():
                 out[mask] = np.nan
+
+    def _is_zero(self, values: np.ndarray) -> np.ndarray:
+        """Where values are the packed number that lies nearest to zero."""
+        return np.abs(values) <= 0.51 * abs(self.scale)
 
     def warn_if_range_is_stale(self, raw: np.ndarray, what: str) -> None:
         """Say so if the valid range masks most of a sample of stored numbers."""
@@ -127,6 +142,8 @@ class Packing:
         """Apply the fill values and the valid range to values that are unpacked already."""
         raw = np.round((values - self.offset) / self.scale)
         missing = np.isnan(replace(self, unsigned=False).decode(raw))
+        if self.ends_at_zero:
+            values = np.where(self._is_zero(values), 0, values)
         return np.where(missing, np.nan, values)
 
 

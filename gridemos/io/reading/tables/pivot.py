@@ -107,9 +107,9 @@ def read_frames(tables: Iterable[Table], request: Request) -> xr.DataArray:
         return _pivot(records, locate).rename(records.name).assign_attrs(attrs)
     records = records.stacked()
     values = xr.DataArray(records.rows[0].to_numpy(), name=records.name, attrs=attrs)
-    rows, late = rows_on_the_hour(records.rows, values, request.time_tolerance)
+    rows = rows_on_the_hour(records.rows, values, request.time_tolerance)
     array = _pivot(replace(records, rows=rows), locate).rename(records.name).assign_attrs(attrs)
-    return marked(array, request.time_tolerance, late=late)
+    return marked(array, request.time_tolerance)
 
 
 def _concatenated(parts: list[Records]) -> Records:
