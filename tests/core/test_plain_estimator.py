@@ -121,4 +121,5 @@ def test_every_registered_family_states_its_lowest_value(name):
     shape = [family.links.shape.start] if family.links.shape else []
     truth = [0.6, 0.8, 0.7, 0.3] * len(family.links.components) + shape
     parameters, _ = family.links.parameters(*links(name, truth, synthetic_cases(5, 1)[1]))
-    assert (family.distribution.quantile(0.0, *parameters) == family.distribution.lowest).all()
+    formulas = family.distribution
+    assert (formulas.quantile(0.0, *parameters) == max(formulas.lowest, formulas.limits[0])).all()
