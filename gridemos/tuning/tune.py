@@ -21,7 +21,7 @@ from gridemos.tuning import candidates as grid
 from gridemos.tuning.archive import Archive, Period, runs_after, runs_in, span
 from gridemos.tuning.candidates import Candidate
 from gridemos.tuning.result import Tuning, plain, tried_coordinate
-from gridemos.verification.losses import CaseSets, Loss, Scored, from_case_sets
+from gridemos.verification.lost_cases import CaseSets, Loss, Scored, from_case_sets
 from gridemos.verification.score_options import sorted_numbers
 from gridemos.verification.summaries.attributes import described
 from gridemos.verification.weights import Weights

@@ -11,7 +11,7 @@ import xarray as xr
 
 from gridemos.cube.cf.quantities import Kind
 from gridemos.errors import Message, warn
-from gridemos.verification.losses import CaseSets, from_case_sets
+from gridemos.verification.lost_cases import CaseSets, from_case_sets
 from gridemos.verification.rounding import distorts_pit, rounding_caution, rounding_step
 from gridemos.verification.summaries.attributes import described
 from gridemos.verification.summaries.case_values import CaseValues

@@ -18,7 +18,7 @@ from gridemos.forecast.ties import exceeds, tie_margin
 from gridemos.predict.parameters import Outcome
 from gridemos.verification import multivariate
 from gridemos.verification.cases import Cases
-from gridemos.verification.losses import Scored
+from gridemos.verification.lost_cases import Scored
 from gridemos.verification.score_options import Thresholds
 from gridemos.verification.scores import (
     covered_share,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.metadata import FORMAT_VERSION, flag_attrs
-from gridemos.verification.losses import REASONS
+from gridemos.verification.lost_cases import REASONS
 from gridemos.verification.summaries import events
 from gridemos.verification.summaries.attributes import described
 from gridemos.verification.summaries.case_values import CaseValues, Fields

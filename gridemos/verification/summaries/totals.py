@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gridemos.verification.losses import REASONS, reason_of
+from gridemos.verification.lost_cases import REASONS, reason_of
 from gridemos.verification.summaries import crps_decomposition, events, histograms
 from gridemos.verification.summaries.attributes import WITH_UNITS
 from gridemos.verification.summaries.crps_decomposition import ObservedBins
