@@ -43,7 +43,9 @@ def as_instants(coord: xr.DataArray) -> tuple[np.ndarray, str]:
     values = np.asarray(read_labels(coord.variable).values)
     if values.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units", "")):
         attrs = {key: coord.attrs[key] for key in ("units", "calendar") if key in coord.attrs}
-        values = xr.coders.CFDatetimeCoder().decode(xr.Variable(coord.dims, values, attrs)).values
+        real = str(attrs.get("calendar", STANDARD_CALENDAR)).lower() in _REAL_CALENDARS
+        coder = xr.coders.CFDatetimeCoder(use_cftime=None if real else True)
+        values = coder.decode(xr.Variable(coord.dims, values, attrs)).values
     if values.dtype.kind == "M":
         return _in_nanoseconds(values, coord.name), STANDARD_CALENDAR
     if values.size and isinstance(values.flat[0], cftime.datetime):
