@@ -36,7 +36,7 @@ def linear_forecast(
     if not spec.blended:
         return None
     *parameters, status, _ = adaptive.predict_adaptive(statistics, coefficients, spec.linear)
-    return Linear(parameters, status, coefficients["climate_mean"])
+    return Linear(parameters, status)
 
 
 def coefficients_of_cases(
@@ -179,7 +179,7 @@ def _predict_block(
             found = _evaluate(networks, which[part].ravel(), rows.reshape(len(rows), -1), located)
             shift, log_factor, error_sd, learned_shape = found.reshape(-1, *here)
             if spec.blended:  # where there is no network, the linear forecast stands
-                location, scale, freedom = (array[part] for array in given[-4:-1])
+                location, scale, freedom = (array[part] for array in given[-3:])
                 outputs = (np.nan_to_num(weight[part] * each) for each in (shift, log_factor))
                 parameters = (*layers.corrected(np, location, scale, *outputs), freedom)
             else:

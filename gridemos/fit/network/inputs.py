@@ -17,7 +17,7 @@ from gridemos.model.specification import Specification
 
 HOUR = np.timedelta64(1, "h")
 _OF_TIME = ("lead", "season_sine", "season_cosine", "hour_sine", "hour_cosine")
-_OF_LINEAR = ("linear_correction", "linear_log_scale", "climate_mean")
+_OF_LINEAR = ("linear_correction", "linear_log_scale")
 
 
 class Linear(NamedTuple):
@@ -25,7 +25,6 @@ class Linear(NamedTuple):
 
     parameters: Sequence[xr.Variable]
     status: xr.Variable
-    climate_mean: xr.Variable
 
 
 @dataclass(frozen=True)
@@ -60,9 +59,9 @@ class Inputs:
         inputs = [mean, np.sqrt(statistics[1]), *(statistics[row] for row in self.rows), *arrays]
         guess = [mean, np.nan, np.nan]
         if self.blended:
-            *inputs, location, scale, freedom, climate = inputs
+            *inputs, location, scale, freedom = inputs
             guess = [location, scale, 1 / freedom]
-            inputs += [location - mean, np.log(scale), climate]
+            inputs += [location - mean, np.log(scale)]
         for row, values in enumerate((*guess, *inputs)):
             result[row] = values
         return result
@@ -95,7 +94,7 @@ def variables(
     found += [by_time(each.round(6), axes) for each in (axes.lead_time / HOUR, *waves)]
     if linear is not None:
         location, scale, *freedom = linear.parameters
-        found += [location, scale, *(freedom or [xr.Variable((), np.nan)]), linear.climate_mean]
+        found += [location, scale, *(freedom or [xr.Variable((), np.nan)])]
     return found
 
 
