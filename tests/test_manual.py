@@ -12,22 +12,18 @@ import xarray as xr
 from scipy import stats
 
 import gridemos
-
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if BLOCK.search(page.read_text("utf-8"))
-]
+from tests.manual_figures import FIGURES, ROOT, figures_of, pages_with_code, run
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page):
-    namespace = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert "gridemos" in namespace
+@pytest.mark.parametrize("page", pages_with_code(), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_draws_its_figures(page):
+    assert "gridemos" in run(page)
+    assert [name for name in figures_of(page) if not Path(name).is_file()] == []
+
+
+def test_every_stored_figure_is_drawn_by_a_page():
+    drawn = {name for page in pages_with_code() for name in figures_of(page)}
+    assert drawn == {path.name for path in FIGURES.iterdir()}
 
 
 def test_the_notebook_runs():

@@ -9,15 +9,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 import gridemos
 
-RUN, LEAD = "forecast_reference_time", "forecast_period"
+LEAD = "forecast_period"
 FADING = {"window": 365, "half_life": 120}
-SHRUNK = FADING | {"shrinkage": 10}
-PRESET = {"preset": "recommended"}
 
 ONE_SITE = [
     {"model": "ln"},
@@ -27,39 +23,28 @@ ONE_SITE = [
     {"model": "tn-ln", "threshold": 2.5, "regime_training": "split"},
     {"groups": "control"},
     {"shrinkage": 10},
-    *({"window": days} for days in (60, 90, 180, 365)),
-    {"window": 365, "half_life": 60},
+    *({"window": days} for days in (60, 365)),
     FADING,
     FADING | {"spread_predictors": "squared_mean"},
     FADING | {"predictors": "neighbouring_leads"},
     FADING | {"predictors": "season"},
-    SHRUNK,
-    SHRUNK | {"predictors": "neighbouring_leads"},
-    PRESET,
-    PRESET | {"model": "ln"},
 ]
 STATIONS = [
     {"pooling": "regional"},
     {"pooling": "regional", "predictors": "elevation"},
     {"pooling": "regional", "site_bias": True},
     {"pooling": "labels", "pool_labels": "band", "site_bias": True},
-    {"pooling": "nearest"},
     {"pooling": "nearest", "site_bias": True},
-    {"pooling": "clusters"},
     {"pooling": "clusters", "site_bias": True},
     {"pooling": "regional", "site_bias": True, "groups": "distinct"},
-    {"pooling": "regional", "site_bias": True, "half_life": 15},
-    {"pooling": "clusters", "site_bias": True, "half_life": 15},
     {"shrinkage": 10},
     {"shrinkage": 100, "site_bias": True},
     {"half_life": 15},
-    PRESET,
 ]
 GRID = [
     {"pooling": "regional"},
     {"pooling": "neighbourhood"},
     {"pooling": "neighbourhood", "site_bias": True},
-    PRESET,
 ]
 
 
@@ -110,41 +95,11 @@ def table(title, forecast, observations, fixed, settings, judged):
         )
 
 
-def preset_in_detail(forecast, observations, later):
-    runs = {RUN: later, LEAD: slice("6h", None)}
-    preset = forecast.emos.calibrate(observations, **PRESET).sel(runs)
-    crps = preset.emos.crps(observations)
-    rng = np.random.default_rng(0)
-    print()
-    for days in (30, 60, 90, 180, 365):
-        plain = forecast.emos.calibrate(observations, window=days).sel(runs).emos.crps(observations)
-        pair = xr.concat([crps, plain], "forecast")
-        pair = pair.where(pair.notnull().all("forecast"))
-        fortnights = pair.sum(LEAD).resample({RUN: "14D"}).sum().transpose(RUN, ...).values
-        draws = fortnights[rng.integers(len(fortnights), size=(5000, len(fortnights)))].sum(1)
-        low, high = np.percentile(100 * (1 - draws[:, 0] / draws[:, 1]), [2.5, 97.5])
-        by_lead = 100 * (1 - pair[0].sum(RUN) / pair[1].sum(RUN))
-        print(
-            f"preset over window={days}: {gain(crps, plain):.2f}% (95%: {low:.1f} to {high:.1f}); "
-            f"by lead {by_lead.min().item():.1f} to {by_lead.max().item():.1f}%"
-        )
-    gains = []
-    for start in pd.date_range(later.start, periods=8, freq="49D"):
-        piece = forecast.sel({RUN: slice(start, start + pd.Timedelta(days=49, hours=-1))})
-        scores = (
-            piece.emos.calibrate(observations, **options).emos.crps(observations)[:, 1:]
-            for options in (PRESET, {})
-        )
-        gains.append(gain(*scores))
-    print(f"preset on archives of seven weeks: {np.round(gains, 1)}%")
-
-
 def main():
     forecast, observations = load("gefs")
     later = slice("2019-07-01", None)
     from_6_hours = forecast[LEAD] >= np.timedelta64(6, "h")
     table("gefs", forecast, observations, {"runs": later}, ONE_SITE, lambda _: from_6_hours)
-    preset_in_detail(forecast, observations, later)
 
     forecast, observations = load("uwme-temperature")
     # Stations without a height are at sea.
@@ -156,7 +111,6 @@ def main():
         "uwme-temperature", forecast, observations, {"model": "normal"}, STATIONS, lambda _: named
     )
 
-    table("uwme", *load("uwme"), {}, [{"pooling": "regional"}, PRESET], lambda _: True)
     grid = gridemos.datasets.synthetic_grid(shape=(40, 50), days=90)
     table("synthetic grid", *grid, {}, GRID, lambda _: True)
 
