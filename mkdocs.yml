@@ -30,27 +30,32 @@ plugins:
             heading_level: 3
 nav:
   - Getting started: index.md
-  - Guide:
-      - Input data: input.md
-      - Pairing: pairing.md
-      - The auto preset: auto.md
-      - Models: models.md
-      - Beyond the paper: extensions.md
-      - Choosing a model: choosing.md
+  - Tutorials:
+      - Wind at stations: wind.md
       - Rain, cloud and humidity: rain.md
+      - The daily job: daily-job.md
+  - How-to guides:
+      - Input: input.md
+      - Pairing: pairing.md
+      - Choosing a model: choosing.md
       - Products: products.md
       - Verification: verification.md
-      - Tuning and the study: study.md
       - Plots: plots.md
+      - Tuning and the study: study.md
       - Daily operation: daily.md
       - Clusters: clusters.md
       - From ensembleMOS, crch or IMPROVER: migrating.md
+      - Contributing: contributing.md
+  - Explanation:
+      - The auto preset: auto.md
+      - Models: models.md
+      - Beyond the paper: extensions.md
+      - The fitting kernel: kernel.md
+      - Performance: performance.md
   - Reference:
       - Python API: api.md
       - Commands: commands.md
       - Scores: scores.md
       - Stored formats: formats.md
       - Glossary: glossary.md
-      - Performance: performance.md
-      - The fitting kernel: kernel.md
-      - Contributing: contributing.md
+      - References: references.md

@@ -23,10 +23,10 @@ for name, data in files.items():
     gridemos.write(data, f"incoming/{name}.nc", overwrite=True)
 END
 
-# The first update fixes the model. The store keeps what the window needs from then on.
+# The first update fixes the model. The store keeps what later runs need.
 if [ ! -d store ]; then
     gridemos update store incoming/archive.nc --obs incoming/archive-obs.nc \
-        --model tn --window 25 --runs latest
+        --preset auto --runs latest
 fi
 
 # Safe to repeat after any failure: a day that is in the store already changes nothing.

@@ -22,7 +22,7 @@ def main(folder, shape=(100, 150)):
         fc = gridemos.open_forecast(folder / "forecast.zarr")
         obs = gridemos.open_observations(folder / "analysis.zarr")
         # This only builds a graph. The workers start when it is written.
-        pred = fc.emos.calibrate(obs, pooling="neighbourhood", site_bias=True)
+        pred = fc.emos.calibrate(obs, preset="auto")
         gridemos.write(pred, folder / "prediction.zarr", overwrite=True)
 
         pred = gridemos.open_result(folder / "prediction.zarr")

@@ -44,9 +44,9 @@ def renew_figures(page):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         run(page)
         for name in figures_of(page):
-            # A palette makes the file a third of the size.
+            # A palette makes the file much smaller.
             with Image.open(name) as picture:
-                few_colours = picture.convert("RGB").quantize(dither=Image.Dither.NONE)
+                few_colours = picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
             few_colours.save(FIGURES / name, optimize=True)
             print(f"wrote {FIGURES / name}")
 

@@ -56,6 +56,12 @@ def test_every_public_name_has_an_example():
     assert [each.__qualname__ for each in public_callables() if not examples(each.__doc__)] == []
 
 
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    names = {path.rpartition(".")[2] for path in listed}
+    assert {*gridemos.__all__, *gridemos.datasets.__all__} - names == {"datasets"}
+
+
 def test_the_distribution_that_contributors_are_shown_works():
     (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.S)
     namespace = {}
