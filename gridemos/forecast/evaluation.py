@@ -33,11 +33,11 @@ NO_ARGUMENT = xr.Variable((), 0.0)
 
 def checked_cases(forecast: Forecast) -> xr.DataArray:
     """The template of a forecast's cases, once it is known to be a forecast."""
-    check_forecast(forecast)
+    check_forecast(forecast, scored=False)
     return cases_of(forecast)
 
 
-def check_forecast(forecast: Forecast) -> None:
+def check_forecast(forecast: Forecast, *, scored: bool = True) -> None:
     """Refuse what is neither an ensemble nor a predictive distribution."""
     if isinstance(forecast, xr.DataArray):
         if forecast.sizes[member_dim(forecast)] == 0 or forecast.dtype.kind not in "fiu":
@@ -45,7 +45,7 @@ def check_forecast(forecast: Forecast) -> None:
                 f"An ensemble needs members that are numbers, but this one holds "
                 f"{forecast.dtype} in the shape {dict(forecast.sizes)}."
             )
-        quantity_of(forecast).refuse_direction("summarised or scored")
+        quantity_of(forecast).refuse_direction("summarised or scored", warn_only=not scored)
     else:
         check_unaltered(forecast, families_of(forecast))
 

@@ -158,24 +158,24 @@ def families_of(prediction: xr.Dataset) -> tuple[Family, ...]:
 
 
 def check_unaltered(prediction: xr.Dataset, families: tuple[Family, ...]) -> None:
-    """Catch what xarray's arithmetic, means and ``concat`` leave of a prediction, where it shows.
+    """Warn of what xarray's arithmetic, means and ``concat`` leave of a prediction, where it shows.
 
     Arithmetic and means turn the int8 ``status`` into float64, and masking only into float32.
     """
     status = prediction.variables.get("status")
     if status is not None and status.dtype.kind in "if":
-        problem = (
-            "The status of this prediction has been through arithmetic, a mean or an "
-            "interpolation. Done to parameters, those do not give the distribution of the result. "
-            "Make the products first and apply the operation to them, or convert the ensemble's "
-            "units before calibrating."
-        )
-        if status.chunks is None:
+        altered = status.dtype == np.float64
+        if not altered and status.chunks is None:
             flags = status.values
-            if (flags > max(Outcome)).any() or (flags.dtype.kind == "f" and (flags % 1 > 0).any()):
-                raise InputError(problem)
-        if status.dtype == np.float64:
-            warn(problem)
+            fractional = flags.dtype.kind == "f" and (flags % 1 > 0).any()
+            altered = bool(fractional or (flags > max(Outcome)).any())
+        if altered:
+            warn(
+                "The status of this prediction has been through arithmetic, a mean or an "
+                "interpolation. Done to parameters, those do not give the distribution of the "
+                "result. Make the products first and apply the operation to them, or convert the "
+                "ensemble's units before calibrating."
+            )
 
     used = [name for name in variables_of(families) if name != "regime"]
     unused = [
@@ -183,18 +183,16 @@ def check_unaltered(prediction: xr.Dataset, families: tuple[Family, ...]) -> Non
         for family in FAMILIES.values()
         if (name := variables_of((family,))[0]) in prediction.data_vars and name not in used
     ]
+    if unused and prediction[unused[0]].chunks is None:
+        absent = prediction[used].to_dataarray().isnull().all("variable")
+        if not (absent & prediction[unused[0]].notnull()).any():
+            return
     if unused:
-        problem = (
+        warn(
             f"This prediction of model {prediction.attrs['model']!r} also holds {unused[0]}, as if "
-            "predictions of different models had been joined. The cases of the other model would "
-            "count as missing. Make the products of each, and join those."
+            "predictions of different models had been joined. The cases of the other model count "
+            "as missing. Make the products of each, and join those."
         )
-        if prediction[unused[0]].chunks is None:
-            absent = prediction[used].to_dataarray().isnull().all("variable")
-            if (absent & prediction[unused[0]].notnull()).any():
-                raise InputError(problem)
-        else:
-            warn(problem)
 
 
 def check_parameters(family: Family, *values: Floats) -> None:

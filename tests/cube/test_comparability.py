@@ -93,7 +93,7 @@ def test_directions_are_refused_but_interpolated_on_the_circle(cubes):
         with pytest.raises(InputError, match="direction"):
             getattr(forecast.chunk().emos, verb)(observations)
     for call in (forecast.emos.mean, lambda: forecast.emos.over_period("48h", how="mean")):
-        with pytest.raises(InputError, match="direction"):
+        with pytest.warns(GridemosWarning, match="direction, which near north"):
             call()
     with pytest.warns(GridemosWarning, match="If it is a direction"):
         pair(observations.rename("x"), forecast.rename("x"))
@@ -314,3 +314,17 @@ def test_percentages_that_are_labelled_as_shares(lazy):
     forecast, observed = ((a.chunk() if lazy else a).assign_attrs(units="1") for a in cloud)
     with pytest.warns(GridemosWarning, match="far above the upper limit of 1"):
         forecast.emos.fit(observed, preset="auto").compute()
+
+
+def test_bounds_that_differ_from_run_to_run_are_ignored_with_a_warning():
+    forecast, _ = synthetic_stations(stations=2, days=2, leads=[6, 12])
+    ends = forecast[RUN] + forecast[LEAD]
+    starts = ends - xr.DataArray([6 * HOUR, 3 * HOUR], dims=RUN)
+    coords = {"time": ends.assign_attrs(standard_name="time", bounds="time_bnds")}
+    coords["time_bnds"] = xr.Variable.concat([starts.variable, ends.variable], "nv").transpose(
+        RUN, LEAD, "nv"
+    )
+    peaks = forecast.assign_attrs(cell_methods="time: maximum").to_dataset().assign_coords(coords)
+    with pytest.warns(GridemosWarning, match="differ from run to run"):
+        found = gridemos.open_forecast(peaks).emos.over_period("12h")
+    np.testing.assert_array_equal(found.squeeze(LEAD), forecast.max(LEAD))

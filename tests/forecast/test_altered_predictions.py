@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from gridemos.datasets import synthetic_stations
-from gridemos.errors import GridemosWarning, InputError
+from gridemos.errors import GridemosWarning
 
 RUN = "forecast_reference_time"
 
@@ -18,18 +18,19 @@ def predictions():
 @pytest.mark.parametrize("operation", [lambda p: p * 1.944, lambda p: p.mean(RUN)])
 def test_arithmetic_and_means_do_not_pass_for_a_prediction(predictions, operation):
     with xr.set_options(keep_attrs=True):
-        with pytest.raises(InputError, match="Make the products first"):
-            operation(predictions[1]).emos.median()
-        for unprovable in (predictions[1].chunk(), predictions[1].isel({RUN: slice(-3, None)})):
+        ln = predictions[1]
+        for each in (ln, ln.chunk(), ln.isel({RUN: slice(-3, None)})):
             with pytest.warns(GridemosWarning, match="Make the products first"):
-                operation(unprovable).emos.median()
+                operation(each).emos.median()
 
 
-def test_two_models_cannot_be_joined(predictions):
+def test_two_models_are_not_joined_in_silence(predictions):
     tn, ln = predictions
     joined = xr.concat([tn.isel({RUN: slice(30)}), ln.isel({RUN: slice(30, None)})], RUN)
-    with pytest.raises(InputError, match="different models"):
-        joined.emos.mean()
+    with pytest.warns(GridemosWarning, match="different models"):
+        mean = joined.emos.mean()
+    xr.testing.assert_equal(mean[:30], tn.emos.mean()[:30])
+    assert mean[30:].isnull().all()
     with pytest.warns(GridemosWarning, match="different models"):
         joined.chunk().emos.mean()
 

@@ -130,16 +130,22 @@ class Quantity:
             return 0.0, round(whole[0], 9) if whole else None
         return (0.0 if self.kind in (Kind.SPEED, Kind.AMOUNT) else None), None
 
-    def refuse_direction(self, treated: str) -> None:
-        """Refuse to treat a direction as a number on a line. If only its units tell, warn."""
+    def refuse_direction(self, treated: str, *, warn_only: bool = False) -> None:
+        """Refuse to treat a direction as a number on a line. If only its units tell, warn.
+
+        ``warn_only`` is for results that are right as long as the values keep away from north.
+        """
         if self.kind is Kind.DIRECTION:
             reason = (
                 f"cannot be {treated} as a plain number: 355 and 5 degrees would be 350 apart. "
                 "Use the eastward and northward components instead."
             )
-            if not self.kind_assumed:
+            if self.kind_assumed:
+                warn(f"{self.label!r} is in {self.units}. If it is a direction, it {reason}")
+            elif warn_only:
+                warn(f"{self.label!r} is a direction, which near north {reason}")
+            else:
                 raise InputError(f"{self.label!r} is a direction, which {reason}")
-            warn(f"{self.label!r} is in {self.units}. If it is a direction, it {reason}")
 
     def warn_of_assumed_kind(self) -> None:
         """Say so, where a model is chosen by a kind that is not certain."""

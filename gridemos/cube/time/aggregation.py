@@ -33,6 +33,7 @@ from gridemos.cube.time.running_totals import adds_up, warn_if_running
 from gridemos.cube.time.series import (
     Series,
     Timeline,
+    bounds_agree,
     commonest,
     label_periods,
     series_of,
@@ -69,7 +70,7 @@ def over_period(
     if MOMENT_PAIR in obj.dims:
         raise needs_members(OVER_PERIOD, "Give the mean and sd of each period.")
     length, quantity, own = _positive(period, "period"), quantity_of(obj), period_of(obj)
-    quantity.refuse_direction("reduced over time")
+    quantity.refuse_direction("reduced over time", warn_only=True)
     if not chosen and adds_up(quantity) and own.method in (None, "sum"):
         warn(
             f"{quantity.label!r} is an amount, and by default each period gets the largest of its "
@@ -86,6 +87,12 @@ def over_period(
         raise InputError(
             OVER_PERIOD, f" needs several leads or times, but the cube is {dict(obj.sizes)}."
         )
+    if how != "sum" and not bounds_agree(own, line):
+        warn(
+            "The time bounds differ from run to run, so they were ignored and each value was "
+            "taken to stand for the step before it. Take the runs whose bounds agree together."
+        )
+        own = dataclasses.replace(own, length=None, to_end=None)
     series = series_of(obj, line, own)
     steps = _steps(series, line, own)
     _check_steps(own, series, length, steps, how)

@@ -66,22 +66,29 @@ def usual_step(obj: Labelled) -> int | None:
     return commonest(np.diff(np.sort(line.times))) if line and line.times.size > 1 else None
 
 
+def bounds_agree(period: Period, line: Timeline) -> bool:
+    """Whether all runs have the same bounds along the timeline."""
+    stated = (_by_run(each, line) for each in (period.length, period.to_end) if each is not None)
+    return all((rows == rows[0]).all() for rows in stated)
+
+
+def _by_run(variable: xr.Variable, line: Timeline) -> np.ndarray:
+    spread = variable.set_dims({**variable.sizes, line.dim: line.times.size})
+    return spread.transpose(..., line.dim).values.reshape(-1, line.times.size)
+
+
 def series_of(obj: xr.DataArray, line: Timeline, period: Period) -> Series:
     """The plausible values of ``obj``, without those whose period is empty."""
-
-    def along(variable: xr.Variable) -> np.ndarray:
-        spread = variable.set_dims({**variable.sizes, line.dim: line.times.size})
-        rows = spread.transpose(..., line.dim).values.reshape(-1, line.times.size)
-        if (rows != rows[0]).any():
-            raise InputError(
-                "The time bounds differ from run to run. Take the runs whose bounds agree together."
-            )
-        return rows[0]
-
+    if not bounds_agree(period, line):
+        raise InputError(
+            "The time bounds differ from run to run. Take the runs whose bounds agree together."
+        )
     if period.doubt:
         warn(f"The time bounds {period.doubt}.")
-    ends = line.times + (0 if period.to_end is None else along(period.to_end))
-    lengths = along(period.length) if period.length is not None and period.lengths else None
+    ends = line.times + (0 if period.to_end is None else _by_run(period.to_end, line)[0])
+    lengths = None
+    if period.length is not None and period.lengths:
+        lengths = _by_run(period.length, line)[0]
     order = np.argsort(ends, kind="stable")
     if lengths is not None:
         order = order[lengths[order] > 0]

@@ -562,3 +562,15 @@ def test_packed_dry_hours_are_exactly_zero(tmp_path, precision, through_xarray):
     read = open_observations(xr.load_dataset(path) if through_xarray else path).values
     np.testing.assert_array_equal(read > 0, values > 0)
     np.testing.assert_allclose(read, values, atol=scale)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(0.1, 3276.6), (0.01, 273.15), (0.5, 16383.5)])
+@pytest.mark.parametrize("through_xarray", [False, True])
+def test_a_large_offset_in_single_precision_breaks_no_tie(tmp_path, scale, offset, through_xarray):
+    values = (np.arange(60) * scale).round(2)
+    wind = xr.DataArray(values, {"time": pd.date_range("2024", periods=60)}, name="wind")
+    packing = {"scale_factor": np.float32(scale), "add_offset": np.float32(offset)}
+    path = tmp_path / "wind.nc"
+    wind.to_netcdf(path, encoding={"wind": {"dtype": "i2", "_FillValue": -32768, **packing}})
+    read = open_observations(xr.load_dataset(path) if through_xarray else path)
+    np.testing.assert_array_equal(read, values.astype("f4"))

@@ -140,11 +140,15 @@ class Packing:
 
     def mask_unpacked(self, values: np.ndarray) -> np.ndarray:
         """Apply the fill values and the valid range to values that are unpacked already."""
-        raw = np.round((values - self.offset) / self.scale)
-        missing = np.isnan(replace(self, unsigned=False).decode(raw))
-        if self.ends_at_zero:
+        raw = np.round((values.astype("f8") - self.offset) / self.scale)
+        exact = replace(self, unsigned=False, dtype=np.dtype("f8")).decode(raw)
+        if self.decimals is not None:
+            # In single precision a large offset leaves its rounding error on small values.
+            rounded = np.abs(exact - values) <= 3e-7 * abs(self.offset)
+            values = np.where(rounded, exact, values).astype(values.dtype)
+        elif self.ends_at_zero:
             values = np.where(self._is_zero(values), 0, values)
-        return np.where(missing, np.nan, values)
+        return np.where(np.isnan(exact), np.nan, values)
 
 
 def unpacked(variable: xr.Variable) -> xr.Variable:
@@ -185,7 +189,7 @@ def _as_written(value: Any, default: float) -> float:
     if value is None:
         return default
     number = _numbers(value)[0]
-    short = float(f"{number:.6g}")
+    short = float(f"{number:.7g}")
     is_single = np.asarray(value).dtype == "f4"
     return short if is_single and np.float32(short) == np.float32(number) else number
 
