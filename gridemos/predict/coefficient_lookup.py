@@ -38,12 +38,7 @@ def coefficients_for(
     axes = description.axes
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[names[-1]])
-    columns = _match_leads(fitted, axes, spec)
-    if spec.static:
-        rows = np.zeros((1, columns.size), np.intp)
-        _check_training_period(coefficients, axes, spec)
-    else:
-        rows = _newest_runs(fitted, axes, columns, spec)
+    rows, columns = runs_and_leads_for(axes, coefficients, fitted, spec)
 
     variables = {}
     located = _at_locations(coefficients, names, description, spec, keep_locations)
@@ -52,6 +47,17 @@ def coefficients_for(
         space = [dim for dim in variable.dims if dim not in (axes.run, axes.lead, GROUP)]
         variables[name] = variable.squeeze([dim for dim in space if variable.sizes[dim] == 1])
     return variables
+
+
+def runs_and_leads_for(
+    axes: Axes, coefficients: xr.Dataset, fitted: Axes, spec: Specification
+) -> tuple[np.ndarray, np.ndarray]:
+    """The run of the coefficients for each run and lead, and their lead for each lead; or -1."""
+    columns = _match_leads(fitted, axes, spec)
+    if spec.static:
+        _check_training_period(coefficients, axes, spec)
+        return np.zeros((1, columns.size), np.intp), columns
+    return _newest_runs(fitted, axes, columns, spec), columns
 
 
 def _match_leads(fitted: Axes, axes: Axes, spec: Specification) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From statistics and a network's weights to parameters and a status, in NumPy alone."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.description import Description
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.space.locations import match_locations
-from gridemos.errors import InputError
+from gridemos.errors import GridemosWarning, InputError
 from gridemos.fit.coefficients import status_name
 from gridemos.fit.dask.block_sizes import in_same_chunks
 from gridemos.fit.member_statistics import Statistics
@@ -23,10 +24,11 @@ from gridemos.fit.network.training import EMBEDDING, EMBEDDING_DIMS, PREFIX, WEI
 from gridemos.model.options import verb
 from gridemos.model.specification import Specification
 from gridemos.predict import adaptive
-from gridemos.predict.coefficient_lookup import _check_training_period, _match_leads, _newest_runs
+from gridemos.predict.coefficient_lookup import runs_and_leads_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
 
 _ARRAYS = [PREFIX + name for name in layers.STORED]
+_CONSTANTS = ("error_sd", "shape", "trust_elsewhere")
 _PACKED = "_packed"
 
 
@@ -54,12 +56,10 @@ def coefficients_of_cases(
         )
     coefficients = fold_bounds(coefficients)
     fitted = find_axes(coefficients[status])
-    columns = _match_leads(fitted, axes, spec)
-    if spec.static:
-        rows = np.zeros((1, columns.size), np.intp)
-        _check_training_period(coefficients, axes, spec)
-    else:
-        rows = _newest_runs(fitted, axes, columns, spec)
+    with warnings.catch_warnings():
+        if spec.blended:  # the linear model has given the same warnings
+            warnings.simplefilter("ignore", GridemosWarning)
+        rows, columns = runs_and_leads_for(axes, coefficients, fitted, spec)
     rows = np.broadcast_to(rows, axes.issue_time.shape)
     # Where the leads of a row are of different runs, all take the network of the earliest.
     newness = np.argsort(np.argsort(fitted.issue_time[:, 0]))
@@ -88,14 +88,15 @@ def coefficients_of_cases(
 
 
 def _embedding_at(fitted: xr.Dataset, description: Description) -> xr.Variable:
-    """NaN at the locations that were not trained on."""
+    """NaN at the locations that were not trained on. The status tells of those, not a warning."""
     embedding = fitted[EMBEDDING]
     parts = {
         f"part_{i}": embedding.isel(dict(zip(EMBEDDING_DIMS, index, strict=True)))
         for i, index in enumerate(np.ndindex(*(embedding.sizes[dim] for dim in EMBEDDING_DIMS)))
     }
     try:
-        found = match_locations(xr.Dataset(parts), description, what="coefficients")
+        with warnings.catch_warnings(action="ignore", category=GridemosWarning):
+            found = match_locations(xr.Dataset(parts), description, what="coefficients")
     except InputError:
         shape = [embedding.sizes[dim] for dim in EMBEDDING_DIMS]
         return xr.Variable(EMBEDDING_DIMS, np.full(shape, np.nan, "f4"))
@@ -177,16 +178,18 @@ def _predict_block(
             rows = inputs(table[part], *(array[part] for array in given))
             located = embedding[part].reshape(-1, *embedding.shape[-2:]).transpose(1, 2, 0)
             found = _evaluate(networks, which[part].ravel(), rows.reshape(len(rows), -1), located)
-            shift, log_factor, error_sd, learned_shape = found.reshape(-1, *here)
+            shift, log_factor, error_sd, learned_shape, elsewhere = found.reshape(-1, *here)
+            unknown = np.isnan(located[0, 0]).reshape(here)
             if spec.blended:  # where there is no network, the linear forecast stands
                 location, scale, freedom = (array[part] for array in given[-3:])
-                outputs = (np.nan_to_num(weight[part] * each) for each in (shift, log_factor))
+                share = weight[part] * np.where(unknown, elsewhere, 1.0)
+                share *= status[part] != Outcome.FROM_OTHER_STATIONS
+                outputs = (np.nan_to_num(share * each) for each in (shift, log_factor))
                 parameters = (*layers.corrected(np, location, scale, *outputs), freedom)
             else:
                 outputs = (weight[part] * each for each in (shift, log_factor))
                 guess = layers.corrected(np, table[part][..., 0].astype("f8"), error_sd, *outputs)
                 parameters = parameters_of(spec.model, *guess, learned_shape)
-                unknown = np.isnan(located[0, 0]).reshape(here)
                 status[part] = _status(table[part], labels, unknown, error_sd, weight[part])
         gap = np.isnan(parameters[0])
         for result, parameter in zip(results, parameters, strict=False):
@@ -197,15 +200,15 @@ def _predict_block(
 def _evaluate(
     networks: list[dict], which: np.ndarray, rows: np.ndarray, embedding: np.ndarray
 ) -> np.ndarray:
-    """The ensemble's two outputs and its two constants, for each case."""
-    found = np.full((4, which.size), np.nan)
+    """The ensemble's two outputs and its constants, for each case."""
+    found = np.full((2 + len(_CONSTANTS), which.size), np.nan)
     numbers = range(which.min(), which.max() + 1) if which.size else ()
     for number in numbers:
         weights, own = networks[number], slice(None) if len(numbers) == 1 else which == number
         if np.isfinite(weights["error_sd"]):
             outputs = layers.outputs_of_many(weights, rows[3:, own], embedding[..., own])
             found[:2, own] = outputs.mean(axis=0)
-            found[2, own], found[3, own] = weights["error_sd"], weights["shape"]
+            found[2:, own] = [[weights[name]] for name in _CONSTANTS]
     return found
 
 

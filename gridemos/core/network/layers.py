@@ -23,7 +23,13 @@ LAYERS = {
     "bias_3": ("number", "output"),
 }
 #: All that a prediction needs, beside the embeddings and the weight in the blend.
-STORED = LAYERS | {"input_mean": ("input",), "input_sd": ("input",), "error_sd": (), "shape": ()}
+STORED = LAYERS | {
+    "input_mean": ("input",),
+    "input_sd": ("input",),
+    "error_sd": (),
+    "shape": (),
+    "trust_elsewhere": (),
+}
 
 # Standardised inputs are cut off here, so that a wild value cannot give a wild forecast.
 _FARTHEST_INPUT = 5.0

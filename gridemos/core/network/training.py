@@ -10,12 +10,15 @@ from gridemos.core.network.descent import Cases, descend, shapes_of
 from gridemos.core.network.layers import SIZES, STORED
 from gridemos.core.network.score import quantiles_of
 
-#: The columns of a table of cases. The lead is in hours, and a site of -1 gets no embedding.
+#: The columns of a table of cases. The lead is in hours.
 #: The first guess has a location, a scale and a shape, and the inputs follow it.
 OUTCOME, LEAD, SITE, LOCATION, SCALE, SHAPE, FIRST_INPUT = range(7)
 # Each network is judged on stretches of at most this many days, for weather lasts a while.
 _HELD_OUT_DAYS = 28
 _MOST_WEIGHED_CASES = 2**15
+# In a blend, a site needs so many days for an embedding. A network that has seen so many sites
+# has half of its weight at the others: one that knows two lakes says little about a hilltop.
+_DAYS_FOR_AN_EMBEDDING, _SITES_FOR_HALF_TRUST = 20, 20
 
 
 class Problem(NamedTuple):
@@ -76,9 +79,13 @@ def train(
     error = outcome - np.clip(location, *problem.limits)
     least = max(0.1 * problem.everyday_amount, 1e-6 * float(np.abs(outcome).max()), 1e-20)
     unit = max(float(np.sqrt(np.mean(np.square(error, dtype="f8")))), least)
+    site = table[:, SITE].astype("i4") + 1
+    days = np.bincount(np.unique(site.astype("i8") << 32 | day - day.min()) >> 32)
+    sites = np.count_nonzero(days)
+    embedded = problem.sites > 0 and days[site] >= _DAYS_FOR_AN_EMBEDDING * problem.blended
     cases = Cases(
         inputs=layers.standardised(scaling, raw).T,
-        site=table[:, SITE].astype("i4") + 1,
+        site=site * embedded,
         outcome=outcome,
         location=location,
         scale=table[:, SCALE] if problem.blended else np.full(len(table), unit, "f4"),
@@ -95,6 +102,7 @@ def train(
     weights |= scaling | {
         "error_sd": np.array(unit),
         "shape": shapes_of(np, weights, family).mean(),
+        "trust_elsewhere": np.array(sites / (sites + _SITES_FOR_HALF_TRUST)),
     }
     result.weights[:] = layers.packed(weights)
     lead = lead_index(problem.lead_hours, table[:, LEAD])

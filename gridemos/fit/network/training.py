@@ -17,7 +17,6 @@ from gridemos.core.network import layers
 from gridemos.core.network.training import (
     FIRST_INPUT,
     LEAD,
-    SITE,
     Problem,
     Trained,
     lead_index,
@@ -59,6 +58,7 @@ _MEANINGS = {
     "input_sd": "standard deviation of each input in training",
     "error_sd": "root mean square error of the first guess in training",
     "shape": "shape of the distribution, where the network learns one",
+    "trust_elsewhere": "share of its weight in the blend that the network has without an embedding",
 }
 _log = logging.getLogger("gridemos")
 
@@ -163,8 +163,6 @@ def _train(
     known_at = times[:, None] + waits[lead_index(problem.lead_hours, table[..., LEAD])]
     known = known_at <= (math.inf if date is None else date)
     table = table[known]
-    if not problem.sites:
-        table[:, SITE] = -1
     _log.info("Training network %s", count)
     random = np.random.default_rng([seed, abs(date or 0)])
     return train(problem, table, known_at[known] // _DAY_SECONDS, random)

@@ -13,7 +13,7 @@ from gridemos.cube.indexing import as_indexer
 from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
 from gridemos.cube.time.reports import USE_TOLERANCE, check_near_misses
 from gridemos.errors import Either, InputError, warn
-from gridemos.fit.member_statistics import member_statistics
+from gridemos.fit.member_statistics import Statistics, member_statistics
 from gridemos.fit.training import fit_statistics
 from gridemos.fit.windows import select_runs
 from gridemos.io.store import retention
@@ -26,6 +26,7 @@ from gridemos.io.store.contents import (
     Contents,
     row_times,
 )
+from gridemos.io.store.networks import Networks
 from gridemos.io.store.observations import (
     OBSERVED_FIELD,
     TIME,
@@ -87,7 +88,7 @@ def find_new_runs(
     earliest_fit = np.append(due, retention.present(np.union1d(known, keys))).min()
     oldest = retention.horizon(earliest_fit, model.template, model.spec)
     unread = (
-        0 if model.spec.adaptive else retention.count_before(keys[positions], oldest, model.spec)
+        0 if model.spec.estimator else retention.count_before(keys[positions], oldest, model.spec)
     )
     statistics = _statistics(model, forecast, axes, positions[unread:], first=not known.size)
     return NewRuns(keys[positions], unread, statistics, due, due, size)
@@ -161,7 +162,8 @@ def apply_update(
 
     horizon = retention.horizon(retention.present(keys), template, model.spec)
     oldest_time = min(template.valid_times(np.array([horizon])).min(), horizon)
-    checkpoints = Checkpoints(change, model, keys) if model.spec.adaptive else None
+    linear = replace(model, spec=model.spec.linear)
+    checkpoints = Checkpoints(change, linear, keys) if model.spec.adaptive else None
     kept = checkpoints.runs_after() if checkpoints else keys >= horizon
     # New rows that are older than these would be pruned at once, so they are never written.
     first_run = keys[kept].min()
@@ -194,7 +196,11 @@ def apply_update(
         )
         paired = observed.paired(statistics, keys, template)
         due = np.flatnonzero(np.isin(keys, new_runs.due))
-        _calibrate(change, model, statistics, paired, due, checkpoints)
+        networks = None
+        if model.spec.network:
+            reduced = Statistics.of(statistics)
+            networks = Networks(change, model, keys, kept, reduced, paired.variable, checkpoints)
+        _calibrate(change, model, statistics, paired, due, checkpoints, networks)
         needs = retention.needed_beyond_horizon(statistics, paired, keys, template, model.spec)
 
     flags = change.compute([needed for _, needed in needs])
@@ -252,7 +258,9 @@ def _calibrate(
     paired: xr.DataArray,
     due: np.ndarray,
     checkpoints: Checkpoints | None,
+    networks: Networks | None,
 ) -> None:
+    weights = networks.fit(due) if networks else {}
     coefficients = (
         checkpoints.fit(statistics, paired, checkpoints.keys[due]) if checkpoints else None
     )
@@ -261,7 +269,9 @@ def _calibrate(
     targets = statistics.isel({model.template.run: due})
     runs = targets[model.template.key].values
     _log.info("Calibrating %s", format_span(as_instants(targets[model.template.key])[0]))
-    if coefficients is None:
+    if networks:
+        coefficients = networks.labelled(weights, coefficients, due)
+    elif coefficients is None:
         coefficients = fit_statistics(statistics, paired, model.spec, runs=runs)
     _append(change, model, COEFFICIENTS, coefficients)
     _append(change, model, PREDICTIONS, apply_coefficients(targets, coefficients))

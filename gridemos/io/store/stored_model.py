@@ -46,8 +46,6 @@ class StoredModel:
     def start(cls, forecast: xr.DataArray, axes: Axes, options: FitOptions) -> Self:
         """The model of a new store."""
         spec = specify(forecast, **options)
-        if spec.network:
-            raise InputError("A store cannot hold ", Option("estimator", "network"), " yet.")
         if spec.static:
             raise InputError(
                 "A store needs a rolling window, not ", Option("window", None), ". Give its length."
