@@ -15,7 +15,7 @@ import gridemos
 def main(folder, shape=(100, 150)):
     folder.mkdir(exist_ok=True)
     with Client(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", dashboard_address=None):
-        fc, obs = gridemos.datasets.synthetic_grid(shape=shape, days=40, chunks="auto")
+        fc, obs = gridemos.datasets.synthetic_grid(shape=shape, days=20, chunks="auto")
         gridemos.write(fc, folder / "forecast.zarr", overwrite=True)
         gridemos.write(obs, folder / "analysis.zarr", overwrite=True)
 
@@ -26,7 +26,8 @@ def main(folder, shape=(100, 150)):
         gridemos.write(pred, folder / "prediction.zarr", overwrite=True)
 
         pred = gridemos.open_result(folder / "prediction.zarr")
-        return gridemos.compare({"raw": fc, "EMOS": pred}, obs, thresholds=[10]).compute()
+        newest = pred.isel(forecast_reference_time=slice(-3, None))
+        return gridemos.compare({"raw": fc, "EMOS": newest}, obs, thresholds=[10]).compute()
 
 
 if __name__ == "__main__":

@@ -37,12 +37,12 @@ _FIXED = flags.MODEL.without("runs")
 _COMPILED = ("model", "limits", "power", "spread_link", "score", "threshold", "preset", "estimator")
 _QUANTITY = flags.choice("quantity", "wind,rain,cloud", "what a preset is for (default wind)")
 COMPILED_MODEL = Group(
-    "model", (*(flag for flag in flags.MODEL.flags if flag.option in _COMPILED), _QUANTITY)
+    "model to compile", (*(f for f in flags.MODEL.flags if f.option in _COMPILED), _QUANTITY)
 )
 
 
-def _optional_output(text: str) -> Flag:
-    return replace(OUTPUT, required=False, help=f"also write {text} to this .nc or .zarr")
+def _optional_output(text: str, suffixes: str = ".nc, .zarr, .csv or .parquet") -> Flag:
+    return replace(OUTPUT, required=False, help=f"also write {text} to this {suffixes}")
 
 
 # fmt: off
@@ -67,7 +67,7 @@ _COMMANDS = (
     ),
     Command(
         "calibrate", "Fit and predict in one step: each run is trained on the runs before it.",
-        "calibrate runs/ --obs obs.csv -o pred.nc --model tn --window 30",
+        "calibrate runs/ --obs obs.csv -o pred.nc --preset auto",
         (_FORECAST,),
         (
             OBS, OUTPUT,
@@ -79,7 +79,7 @@ _COMMANDS = (
     ),
     Command(
         "fit", "Estimate coefficients from past forecasts and observations.",
-        "fit runs/ --obs obs.csv -o coefs.nc --window none --pooling regional",
+        "fit runs/ --obs obs.csv -o coefs.nc --preset auto --runs latest",
         (_FORECAST,), (OBS, OUTPUT, OVERWRITE, RESUME), (flags.MODEL, *_PAIRS),
     ),
     Command(
@@ -104,7 +104,8 @@ _COMMANDS = (
             replace(_FORECAST, help="new runs; leave out to add observations alone", nargs="*"),
         ),
         (
-            replace(OBS, required=False), _optional_output("the new prediction"), OVERWRITE,
+            replace(OBS, required=False), _optional_output("the new prediction", ".nc or .zarr"),
+            OVERWRITE,
             Flag("wait", "SECONDS", "for another update to end (default 3600)", values.number),
         ),
         (flags.MODEL, *_PAIRS),
@@ -123,14 +124,14 @@ _COMMANDS = (
     ),
     Command(
         "verify", "Score predictions and raw ensembles; several are compared on common cases.",
-        "verify TN=pred.nc runs/ --obs obs.csv --thresholds 10,15",
+        "verify EMOS=pred.nc runs/ --obs obs.csv --thresholds 10,15",
         (Argument(
             "forecast",
             "PATH or NAME=PATH. Each prediction or file of calibrated members is one forecast, as "
             "are all paths under one name; the other files together are the ensemble called raw",
             "+",
         ),),
-        (OBS, _optional_output("all scores and histograms; also .csv or .parquet"), OVERWRITE),
+        (OBS, _optional_output("all scores and histograms"), OVERWRITE),
         (flags.SCORING, flags.COMPARING, *_PAIRS),
     ),
     Command(

@@ -35,11 +35,12 @@ def generated():
         for group in groups:
             lacking = [f.option for f in shared[group.title].flags if f not in group.flags]
             taken.append(_heading(group).lower() + "".join(f" (not `--{n}`)" for n in lacking))
+        rows = arguments + _rows(command.own)
         parts += [
             f"## gridemos {command.name}",
             command.summary,
             f"```text\n{usage(command)}\ngridemos {command.example}\n```",
-            _table(arguments + _rows(command.own)),
+            *([_table(rows)] if rows else []),
             f"It also takes these [groups of flags](#groups-of-flags): {'; '.join(taken)}.",
         ]
     parts.append("## Groups of flags")
