@@ -282,6 +282,7 @@ def test_a_store_names_what_has_changed(cubes, tmp_path):
         ("tp", "snowfall", "mm", "snowfall"),
         ("lcc", "tcc", "%", "low cloud"),
         ("si10", "windgust", "m/s", "wind gust"),
+        ("fg10_mean", "obs_si10", "m/s", "wind gust.*wind speed"),
         ("D", "D", "Grad", "If it is a direction"),
         ("tasmax", "TX", "K", None),
         ("tasmax", "value", "K", None),

@@ -124,6 +124,9 @@ _EXTREMES = {
     # After a number, "min" counts minutes.
     "minimum": r"(?<!\d )(?<!/)(?<!per )\b(min|minimum)\b|^(t(as)?min|mn2t\d*|tnk?)\b",
 }
+# Beside a short name, as in tp_mean or obs_t2m. One letter alone could be anything.
+_AFFIX = "(mean|ens|ensmean|obs|observed|fc|fcst|forecast)"
+_AFFIXES = re.compile(rf"^{_AFFIX}_(?=\w\w)|(?<=\w\w)_{_AFFIX}$")
 _ASIDES = re.compile(
     r"\b(synthetic|observed|forecast|instantaneous|maximum|minimum|daily|hourly|near surface)\b"
     r"|\b(at|in the last|since previous)\b(?! (mean )?sea level).*"
@@ -140,7 +143,7 @@ def candidates(name: str | None, standard_name: str | None, long_name: str | Non
     found = []
     for text in filter(None, [standard_name] if standard_name else [name, long_name]):
         words = " ".join(_ASIDES.sub("", _HEIGHT.sub("", _words(text))).split())
-        short = re.sub(r"_?\d+m?(_\d+)?$|\d+", "", text.lower())
+        short = re.sub(r"_?\d+m?(_\d+)?$|\d+", "", _AFFIXES.sub("", text.lower()))
         if text.lower() == "d":  # the dew point has a height, as in d2m; alone it is a direction
             short = ""
         found += [r for r in TABLE if short in r.short.split() or re.fullmatch(r.words, words)]

@@ -37,10 +37,14 @@ def known_after(observations: object) -> np.timedelta64:
     """How long after the time that it pairs with an observation may have been made."""
     if not isinstance(observations, xr.DataArray | xr.Dataset):
         return np.timedelta64(0, "ns")
-    delay = np.timedelta64(period_of(observations).overhang, "ns")
+    return np.timedelta64(period_of(observations).overhang, "ns") + report_delay(observations)
+
+
+def report_delay(observations: xr.DataArray | xr.Dataset) -> np.timedelta64:
+    """The tolerance that moved reports to whole hours. xarray may drop either record of it."""
     if REPORT_DELAY in observations.coords:
-        delay += as_durations(observations[REPORT_DELAY]).max()
-    return delay
+        return as_durations(observations[REPORT_DELAY]).max()
+    return parse_duration(observations.attrs.get(TIME_TOLERANCE, 0), option=TIME_TOLERANCE)
 
 
 def waiting(options: _Options, delay: np.timedelta64) -> _Options:

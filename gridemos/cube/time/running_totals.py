@@ -54,10 +54,15 @@ def checked_for_running_totals(forecast: _Forecast, observations: object) -> _Fo
 def warn_if_running(data: Array, quantity: Quantity, axis: int, order: int = 1) -> Array:
     """Give ``data`` back. ``order`` is -1 where the leads along ``axis`` descend.
 
-    Lazy data is checked chunk by chunk, so not where each lead is a chunk of its own.
+    Lazy data is checked chunk by chunk, when it is computed.
     """
     check = partial(_check_block, quantity=quantity, axis=axis, order=order)
-    return check(data) if isinstance(data, np.ndarray) else data.map_blocks(check, meta=data._meta)
+    if isinstance(data, np.ndarray):
+        return check(data)
+    sizes = data.chunks[axis]
+    if max(sizes) == 1 and len(sizes) > 1:  # one file a lead: the last two tell enough
+        sizes = (*sizes[:-2], 2)
+    return data.rechunk({axis: sizes}).map_blocks(check, meta=data._meta).rechunk(data.chunks)
 
 
 def _check_block(block: np.ndarray, quantity: Quantity, axis: int, order: int) -> np.ndarray:

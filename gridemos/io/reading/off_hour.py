@@ -14,7 +14,7 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import implausible
 from gridemos.cube.remedies import by_over_period
 from gridemos.cube.time.instants import as_instants, format_duration, parse_duration
-from gridemos.cube.time.reports import REPORT_DELAY, TIME_TOLERANCE
+from gridemos.cube.time.reports import REPORT_DELAY, TIME_TOLERANCE, report_delay
 from gridemos.cube.time.running_totals import adds_up
 from gridemos.errors import InputError, Option, warn
 from gridemos.io.reading.labelling.coordinates import bound_names
@@ -45,7 +45,9 @@ def marked(array: xr.DataArray, tolerance: object) -> xr.DataArray:
     Until then a nearer report may still come. To wait only if one did would let later reports
     change earlier forecasts.
     """
-    duration = checked_tolerance(tolerance)
+    duration = max(
+        checked_tolerance(tolerance), report_delay(array)
+    )  # it may have been moved before
     array = array.assign_attrs({TIME_TOLERANCE: format_duration(duration)})
     attrs = {"long_name": "longest time from an hour to the report that stands for it"}
     return array.assign_coords({REPORT_DELAY: ((), duration, attrs)})

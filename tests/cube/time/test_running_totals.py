@@ -19,7 +19,7 @@ VERBS = {
 @pytest.fixture(scope="module")
 def rain():
     return gridemos.datasets.synthetic_stations(
-        quantity="rain", stations=2, days=20, leads=[6, 12, 18, 24], gaps=False
+        quantity="rain", stations=4, days=20, leads=[6, 12, 18, 24], gaps=False
     )
 
 
@@ -27,14 +27,15 @@ def running(steps):
     return steps.copy(data=steps.cumsum(LEAD).values)
 
 
+@pytest.mark.parametrize("leads_a_chunk", [1, 4])
 @pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
-def test_running_totals_are_not_taken_for_steps_in_silence(rain, verb):
+def test_running_totals_are_not_taken_for_steps_in_silence(rain, verb, leads_a_chunk):
     steps, observed = rain
     verb(steps, observed)
     with pytest.warns(GridemosWarning, match="never fall.*deaccumulate"):
         verb(running(steps), observed)
     with no_compute():
-        lazy = verb(running(steps).chunk(), observed)
+        lazy = verb(running(steps).chunk({LEAD: leads_a_chunk}), observed)
     with pytest.warns(GridemosWarning, match="never fall.*deaccumulate"):
         lazy.compute()
 

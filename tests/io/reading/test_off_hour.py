@@ -140,3 +140,14 @@ def test_the_flag(archive, tmp_path, capsys):
     assert "give --time-tolerance 10min" in capsys.readouterr().out
     main([*line, "--time-tolerance", "10min"])
     assert "3 of 3 (100.0%) have a pair" in capsys.readouterr().out
+
+
+def test_the_wait_outlives_what_users_do_to_the_observations(archive):
+    forecast, observed = archive
+    late = open_observations(reports(observed, 5), time_tolerance="10min")
+    for changed in (
+        late.reset_coords(drop=True),
+        late.drop_attrs(deep=False).assign_attrs(units=late.units),
+        open_observations(late, time_tolerance="1min"),
+    ):
+        assert forecast.emos.fit(changed, window=12, runs="latest").obs_delay == "10min"
