@@ -26,7 +26,7 @@ from gridemos.cube.remedies import by_set_axes, by_xarray
 from gridemos.cube.space.axis_matching import OBSERVATIONS
 from gridemos.cube.space.locations import values_at_locations
 from gridemos.cube.time.instants import as_instants, format_span, positions_in
-from gridemos.cube.time.reports import TIME_TOLERANCE, USE_TOLERANCE, check_near_misses
+from gridemos.cube.time.late_observations import TIME_TOLERANCE, USE_TOLERANCE, check_near_misses
 from gridemos.errors import Either, InputError, Option
 
 

@@ -20,7 +20,7 @@ from gridemos.cube.time.instants import (
     as_instants,
     format_duration,
 )
-from gridemos.cube.time.reports import TIME_TOLERANCE
+from gridemos.cube.time.late_observations import TIME_TOLERANCE
 from gridemos.errors import InputError
 from gridemos.fit.dask.memory import STORED_CHUNK_BYTES
 from gridemos.io.reading.arrays import read_files, read_object

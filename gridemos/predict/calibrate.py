@@ -6,7 +6,7 @@ import xarray as xr
 
 from gridemos.core.network.descent import libraries
 from gridemos.cube.description import description_of
-from gridemos.cube.time.reports import known_after, waiting
+from gridemos.cube.time.late_observations import known_after, waiting
 from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.coefficients import label_coefficients

@@ -13,7 +13,7 @@ from gridemos.cube.axes import Axes
 from gridemos.cube.description import description_of
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import STANDARD_CALENDAR, as_instants
-from gridemos.cube.time.reports import known_after
+from gridemos.cube.time.late_observations import known_after
 from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.member_statistics import further_statistics, member_statistics

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
-from gridemos.cube.time.reports import waiting
+from gridemos.cube.time.late_observations import waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.forecast.evaluation import evaluate
 from gridemos.model.specification import FitOptions

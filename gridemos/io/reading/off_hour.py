@@ -14,7 +14,7 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.cf.valid_range import implausible
 from gridemos.cube.remedies import by_over_period
 from gridemos.cube.time.instants import as_instants, format_duration, parse_duration
-from gridemos.cube.time.reports import REPORT_DELAY, TIME_TOLERANCE, report_delay
+from gridemos.cube.time.late_observations import REPORT_DELAY, TIME_TOLERANCE, report_delay
 from gridemos.cube.time.running_totals import adds_up
 from gridemos.errors import InputError, Option, warn
 from gridemos.io.reading.labelling.coordinates import bound_names

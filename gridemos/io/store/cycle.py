@@ -11,7 +11,7 @@ import xarray as xr
 from gridemos.cube.axes import MOMENT_PAIR, STATISTIC, Axes
 from gridemos.cube.indexing import as_indexer
 from gridemos.cube.time.instants import DAY, as_instants, format_span, positions_in
-from gridemos.cube.time.reports import USE_TOLERANCE, check_near_misses
+from gridemos.cube.time.late_observations import USE_TOLERANCE, check_near_misses
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.member_statistics import Statistics, member_statistics
 from gridemos.fit.training import fit_statistics

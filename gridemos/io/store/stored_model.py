@@ -13,7 +13,7 @@ from gridemos.cube.pairing import time_dependence
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
 from gridemos.cube.time.instants import format_duration, parse_duration
-from gridemos.cube.time.reports import REPORT_DELAY, known_after, waiting
+from gridemos.cube.time.late_observations import REPORT_DELAY, known_after, waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
 from gridemos.fit.windows import schedule_for

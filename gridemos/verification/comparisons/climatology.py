@@ -15,7 +15,7 @@ from gridemos.cube.layout import Array, from_canonical, to_canonical
 from gridemos.cube.pairing import missing_lead, pair
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.time.instants import format_span, parse_duration
-from gridemos.cube.time.reports import known_after
+from gridemos.cube.time.late_observations import known_after
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.windows import RunWindows, training_windows
 from gridemos.forecast.arguments import whole_number
