@@ -6,10 +6,13 @@ from gridemos.core.network.descent import Cases
 from gridemos.core.network.layers import corrected
 from gridemos.core.network.score import Quantiles, crps
 
-_CANDIDATES = np.linspace(0, 1, 6, dtype=np.float32)
+_CANDIDATES = np.linspace(0, 1, 9, dtype=np.float32)
 _RESAMPLES = 200
 # Leads this many hours apart share 1/e of their evidence.
 _LEAD_REACH = 72.0
+# Held-out days lie between days of training, and the future does not. So a full correction is
+# charged this share of the score, and a part of it in proportion to its square.
+_COST_OF_DRIFT = 0.01
 
 
 def blend_weights(
@@ -32,6 +35,7 @@ def blend_weights(
         blended = corrected(np, cases.location, cases.scale, *(weight * held_out_outputs))
         scores = crps(np, family, cases.outcome, *blended, cases.shape)
         totals[..., i] = np.bincount(week * shape[1] + lead, scores, np.prod(shape)).reshape(shape)
+    totals += _COST_OF_DRIFT * totals[..., :1] * _CANDIDATES**2
     nearby = np.exp(-np.abs(lead_hours[:, None] - lead_hours) / _LEAD_REACH)
     resampled = np.einsum("bw,wlc->blc", random.exponential(size=(_RESAMPLES, shape[0])), totals)
     return _CANDIDATES[(nearby @ resampled).argmin(axis=-1)].mean(axis=0)

@@ -23,7 +23,8 @@ _LEARNING_RATE, _WEIGHT_DECAY = 5e-3, 0.05
 _AVERAGING = 0.04
 # This share of cases hides its location, so that the network also learns an unknown one.
 _UNKNOWN_SHARE = 0.1
-_INPUT_PENALTY = 0.03
+# The strength of the group lasso, times the root of the number of cases.
+_INPUT_PENALTY = 0.3
 
 
 class Cases(NamedTuple):

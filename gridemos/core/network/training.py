@@ -16,6 +16,8 @@ OUTCOME, LEAD, SITE, LOCATION, SCALE, SHAPE, FIRST_INPUT = range(7)
 # Each network is judged on stretches of at most this many days, for weather lasts a while.
 _HELD_OUT_DAYS = 28
 _MOST_WEIGHED_CASES = 2**15
+# Until most dates have come round twice, the season would only tell one spell from another.
+_DAYS_FOR_A_SEASON = 550
 # In a blend, a site needs so many days for an embedding. A network that has seen so many sites
 # has half of its weight at the others: one that knows two lakes says little about a hilltop.
 _DAYS_FOR_AN_EMBEDDING, _SITES_FOR_HALF_TRUST = 20, 20
@@ -33,6 +35,8 @@ class Problem(NamedTuple):
     lead_hours: np.ndarray
     #: How many sites have an embedding.
     sites: int
+    #: The positions of the season among the inputs.
+    season: list[int]
     min_cases: int
     #: Such as 1 mm of rain. It gives a scale where nothing has varied.
     everyday_amount: float
@@ -75,6 +79,7 @@ def train(
 
     raw = np.ascontiguousarray(table[:, FIRST_INPUT:].T)
     scaling = _scaling(raw)
+    scaling["input_sd"][problem.season] *= np.ptp(day) >= _DAYS_FOR_A_SEASON
     outcome, location = table[:, OUTCOME], table[:, LOCATION]
     error = outcome - np.clip(location, *problem.limits)
     least = max(0.1 * problem.everyday_amount, 1e-6 * float(np.abs(outcome).max()), 1e-20)

@@ -16,7 +16,10 @@ from gridemos.model.predictors import predictor_terms, term_names, year_days
 from gridemos.model.specification import Specification
 
 HOUR = np.timedelta64(1, "h")
-_OF_TIME = ("lead", "season_sine", "season_cosine", "hour_sine", "hour_cosine")
+SEASON = ("season_sine", "season_cosine")
+# The roots tell a dry forecast from drizzle, which the values themselves hardly do.
+_OF_MEMBERS = ("mean", "sd", "root_mean", "root_sd")
+_OF_TIME = ("lead", *SEASON, "hour_sine", "hour_cosine")
 _OF_LINEAR = ("linear_correction", "linear_log_scale")
 
 
@@ -42,8 +45,7 @@ class Inputs:
         rows = {i: label for i, label in enumerate(labels) if label not in unused}
         leads = term_names(("neighbouring_leads",))
         names = (
-            "mean",
-            "sd",
+            *_OF_MEMBERS,
             *(label.removeprefix("centre_") for label in rows.values()),
             *(name for name, used in zip(leads, _offsets_used(spec), strict=True) if used),
             *_OF_TIME,
@@ -55,8 +57,9 @@ class Inputs:
         """The location, scale and shape of the first guess and then the inputs, as rows."""
         result = np.empty((3 + len(self.names), *table.shape[:-1]), np.float32)
         statistics = np.moveaxis(table, -1, 0)
-        mean = statistics[0]
-        inputs = [mean, np.sqrt(statistics[1]), *(statistics[row] for row in self.rows), *arrays]
+        mean, sd = statistics[0], np.sqrt(statistics[1])
+        inputs = [mean, sd, np.sqrt(np.maximum(mean, 0)), np.sqrt(sd)]
+        inputs += [*(statistics[row] for row in self.rows), *arrays]
         guess = [mean, np.nan, np.nan]
         if self.blended:
             *inputs, location, scale, freedom = inputs

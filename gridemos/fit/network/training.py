@@ -33,7 +33,7 @@ from gridemos.fit.adaptive.model import seconds
 from gridemos.fit.coefficients import status_name
 from gridemos.fit.member_statistics import Statistics, typical_amount
 from gridemos.fit.network.cases import Sample, is_everywhere, lead_hours, run_times, site_dims
-from gridemos.fit.network.inputs import Inputs
+from gridemos.fit.network.inputs import SEASON, Inputs
 from gridemos.fit.windows import refit_times
 from gridemos.model.specification import Specification
 
@@ -95,7 +95,7 @@ def fit_networks(
     """The networks that serve the runs of ``targets``."""
     description, axes = targets.description, targets.description.axes
     sites = _site_numbers(description, history.sample)
-    problem = _problem(description, spec, int(sites.max()) + 1)
+    problem = _problem(targets, spec, int(sites.max()) + 1)
     if spec.static:
         dates, rows = [None], np.zeros(1, np.intp)
     else:
@@ -128,7 +128,8 @@ def _lazily(task: Callable, table: da.Array, like: Trained) -> Trained:
     return Trained(*(da.from_delayed(part, each.shape, each.dtype) for part, each in pairs))
 
 
-def _problem(description: Description, spec: Specification, sites: int) -> Problem:
+def _problem(statistics: Statistics, spec: Specification, sites: int) -> Problem:
+    description, names = statistics.description, Inputs.of(statistics.labels, spec).names
     bounds = spec.shape_bounds if "gev" in spec.model else _SHAPE_BOUNDS.get(spec.model, (0.0, 0.0))
     return Problem(
         model=spec.model,
@@ -137,6 +138,7 @@ def _problem(description: Description, spec: Specification, sites: int) -> Probl
         blended=spec.blended,
         lead_hours=lead_hours(description.axes),
         sites=sites,
+        season=[names.index(name) for name in SEASON],
         min_cases=max(spec.min_cases or 0, _FEWEST_CASES * (spec.blended or not spec.min_cases)),
         everyday_amount=typical_amount(description.quantity, spec, unknown=0.0),
     )
