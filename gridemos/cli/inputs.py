@@ -113,6 +113,8 @@ class Inputs:
         """``cube`` with the height of the ground from a file, as a coordinate."""
         name = "surface_altitude"
         field = self._at(self._noted(open_field(name, path)), cube.data, "heights")
+        if is_grid(cube.data) and not is_grid(field):
+            raise InputError(f"The heights in {path} are at stations. Give those of the grid.")
         field = match_locations(field, cube.data, what="heights").variable.squeeze()
         if not set(field.dims) <= set(space_of(cube.data)[1]):
             raise InputError(f"The heights in {path} vary along {field.dims}. Give one a point.")

@@ -137,7 +137,7 @@ def predict_from_stations(
     places = [_without_repeats(np.asarray(each), dims) for each in _places(like.cases, dims)]
     given = [table.transpose(..., *dims, STATISTIC), packed, coefficients[ROWS], *places, *terms]
     if table.chunks or packed.chunks:
-        chunks = dict(table.chunksizes or table.chunk("auto").chunksizes)
+        chunks: dict[Any, Any] = dict(table.chunksizes or table.chunk("auto").chunksizes)
         times = [dim for dim in order if dim not in dims]
         bytes_a_run = 4 * len(names) * packed.sizes[STATION]
         short = split_chunks(tuple(chunks[dim] for dim in times), range(len(times)), bytes_a_run)
@@ -266,7 +266,7 @@ def _predict_block(
             fitted = np.moveaxis(packed[part[0]], -1, 0).astype("f8").take(rows[places], axis=-1)
             fitted[:-1, :, foreign] = np.nan
             wanted = foreign | (fitted[-1] == Status.PRIOR_ONLY)
-            for i in np.flatnonzero(wanted.any(axis=1)):
+            for i in np.flatnonzero(wanted.any(axis=1)).tolist():
                 wanted[i] = carrier.fill(first + i, wanted[i], fitted[:, i])
             *parameters, status = predict_block(
                 table[part], valid[part[0]], *(change[part] for change in changes), *fitted

@@ -148,14 +148,17 @@ def places():
     print("| Archive | Fifth | Cases | Regional CRPS | Auto CRPS | Gain | Each fifth ", end="")
     print("| 80% holds | 98% holds |\n" + "|---" * 9 + "|")
     temperature, rain = load("uwme-temperature"), load("rain-uwme")
+    ecmwf, neon, tenth = load("temperature-ecmwf"), load("gefs-neon"), slice(None, None, 10)
     for name, note, (forecast, observed) in (
         ("uwme-temperature", "", temperature),
         ("uwme-temperature", ", no heights", [c.drop_vars("elevation") for c in temperature]),
         # The archive has no longitudes, so the stations are put on one meridian.
         ("rain-uwme", ", by latitude", [c.assign_coords(longitude=0 * c.latitude) for c in rain]),
+        ("temperature-ecmwf", ", last 700 runs", (ecmwf[0][-700:], ecmwf[1])),
+        ("gefs-neon", ", every tenth lead", (neon[0].isel(forecast_period=tenth), neon[1])),
     ):
         totals = []
-        for fifth in range(5):
+        for fifth in range(min(5, forecast.sizes["station"])):
             here = observed.isel(station=slice(fifth, None, 5))
             predictions = unobserved(name, forecast, observed, fifth)
             crps = sums(predictions, lambda p, o=here: p.emos.crps(o))

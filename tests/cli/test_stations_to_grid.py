@@ -31,6 +31,9 @@ def test_a_store_at_stations_predicts_the_grid(command):
         np.testing.assert_allclose(found.t_location.squeeze(), expected.t_location[0], atol=1e-4)
     assert abs(forecast[-1].emos.predict(fitted) - expected).t_location.max() > 0.05
 
+    refused = command("predict today.nc --coefficients store --heights obs.nc -o x.nc", status=1)
+    assert "Give those of the grid" in refused.err
+
     command("predict today.nc --coefficients store --stations obs.nc -o stations.nc")
     with gridemos.open_result("stations.nc") as found:
         assert found.status.squeeze().values.tolist() == [0] * 8

@@ -94,7 +94,7 @@ class SpatialModel:
         # A station knows its own bias only as well as its cases let it.
         self.noise = error_variance / fitted["training_cases"]
         bias = values[:, self.index["recent_bias"]]
-        variance, centre = self.prior, np.median(bias)
+        variance, centre = float(self.prior), np.median(bias)
         for _ in range(4):
             limit = _OUTLIER * np.sqrt(variance + self.noise)
             trust = (limit / np.maximum(np.abs(bias - centre), limit)) ** 2
@@ -211,12 +211,20 @@ class SpatialModel:
             result["intercept"] -= result[f"slope_{field}"] * result[f"usual_{field}"]
 
         per_metre = misses.per_metre[self.index["recent_bias"]]
-        variance = misses.bias_variance * np.minimum(unknown / self.usual_unknown, 1.0)
+        variance = misses.bias_variance + self._doubt_of_regional
+        variance *= np.minimum(unknown / self.usual_unknown, 1.0)
         variance += (per_metre**2 + self.prior / _UNSEEN_CLIMB**2) * (heights - seen) ** 2
         result["usual_scale"] = np.sqrt(result["usual_scale"] ** 2 + variance / self._spread**2)
         result["climate_sd"] = np.sqrt(result["climate_sd"] ** 2 + misses.mean_variance)
         result["usual_sd"] = np.maximum(result["usual_sd"], self._least_sd)
         return result
+
+    @cached_property
+    def _doubt_of_regional(self) -> float:
+        """A lone station's correction may be all its own. That of many is the region's."""
+        regional = dict(zip(self.index, self.regional, strict=True))
+        by_slope = (regional["slope_mean"] - 1) * np.exp(regional["climate_sd"])
+        return (regional["recent_bias"] ** 2 + by_slope**2) * (2 / (1 + self.noise.size)) ** 2
 
     @cached_property
     def _least_sd(self) -> float:
