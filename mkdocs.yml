@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - Wind at stations: wind.md
       - Rain, cloud and humidity: rain.md
+      - From stations to a grid: stations-to-grid.md
       - The daily job: daily-job.md
   - How-to guides:
       - Input: input.md
