@@ -116,7 +116,7 @@ class _Fit:
         """The coefficients, their mean score without the penalty, and the status."""
         own, observed = self.own, self.window.observed
         lower, upper = self.settings.limits
-        uncensored = np.count_nonzero((observed > lower) & (observed < upper))
+        uncensored = int(np.count_nonzero((observed > lower) & (observed < upper)))
         if uncensored < min(LEAST_UNCENSORED, len(observed) / 2) and not self.given:
             return self._result(self._raw_ensemble(uncensored), Status.PRIOR_ONLY)
         if not self.penalised and np.ptp(observed) == 0:

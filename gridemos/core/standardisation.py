@@ -155,7 +155,7 @@ class Standardisation:
 
     def of(self, coefficients: Floats) -> Floats:
         """θ, from the data's units."""
-        return np.linalg.solve(self.matrix, coefficients - self.base)
+        return np.linalg.solve(self.matrix, coefficients - self.base).astype(float)
 
     def _mean_link(self, point: Floats) -> Floats:
         return (point * self.in_spread) @ self.features @ self.weight

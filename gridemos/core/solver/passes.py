@@ -37,7 +37,7 @@ _ORIGIN = VECTORS.index("origin")
 @intrinsic
 def _as_function(_: Any, address: Any) -> Any:
     """The C function at this address, which takes an address and gives an integer."""
-    function = types.ExternalFunctionPointer(types.int64(types.uintp), get_pointer=None)
+    function = types.ExternalFunctionPointer(types.int64(types.uintp), get_pointer=None)  # type: ignore[arg-type]
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(function))
