@@ -15,7 +15,7 @@ from gridemos.cube.axes import (
     warn_of_guessed_time,
 )
 from gridemos.cube.cf.bounds import fold_bounds
-from gridemos.cube.cf.names import Labelled, coordinate, find_member, find_time_names
+from gridemos.cube.cf.names import Labelled, TimeNames, coordinate, find_member, find_time_names
 from gridemos.cube.cf.units import convert
 from gridemos.cube.cf.valid_range import mask_implausible
 from gridemos.cube.comparability import check_observations
@@ -69,16 +69,17 @@ def align_with_cases(
     cases, axes, chunks = like.cases, like.axes, like.chunks
     if field.dtype.kind != "f":
         field = field.astype("f8")
+    names = find_time_names(field)
     time_dims: tuple[str | None, ...]
     if static and time_dependence(field, axes) != "varying":
         time_dims, index = (None,), [np.zeros(axes.issue_time.shape, np.intp)]
     else:
-        time_dims, index = _time_index(field, axes, cases, what)
+        time_dims, index = _time_index(field, names, axes, cases, what)
     overlap = np.all([rows >= 0 for rows in index], axis=0)
     if require_overlap and not overlap.any():
         raise InputError(
             f"No overlap in time: the forecasts are valid {format_span(axes.period_end)} and the "
-            f"{what} cover {format_span(_valid_times(field))}, with no instant in common. Check "
+            f"{what} cover {format_span(_valid_times(field, names))}, with no instant in common. Check "
             f"the periods, the time zone, the lead, and which time is the issue time.",
             (" ", USE_TOLERANCE) if what == OBSERVATIONS else (),
         )
@@ -89,7 +90,7 @@ def align_with_cases(
     data = located.transpose(*(dim for dim in wanted if dim in located.dims)).data
     data = data[tuple(slice(None) if dim in located.dims else None for dim in wanted)]
     if what == OBSERVATIONS and axes.timed and len(time_dims) == 1:
-        times, tolerance = _valid_times(field).ravel(), field.attrs.get(TIME_TOLERANCE)
+        times, tolerance = _valid_times(field, names).ravel(), field.attrs.get(TIME_TOLERANCE)
         if times.size == len(data):
             data = check_near_misses(times, data, axes.period_end, tolerance)
     data = _take_times(data, index, tuple(chunks.get(dim or "") for dim in axes.case_dims[:2]))
@@ -147,8 +148,7 @@ def time_dependence(field: xr.DataArray, axes: Axes) -> Literal["varying", "unda
     return "undated" if names.lead or find_member(field) in field.dims else "static"
 
 
-def _valid_times(field: xr.DataArray) -> np.ndarray:
-    names = find_time_names(field)
+def _valid_times(field: xr.DataArray, names: TimeNames) -> np.ndarray:
     if names.valid:
         times = as_instants(field[names.valid])[0]
         return period_ends(field, names)[1] if times.ndim < 2 else times
@@ -157,10 +157,9 @@ def _valid_times(field: xr.DataArray) -> np.ndarray:
 
 
 def _time_index(
-    field: xr.DataArray, axes: Axes, cases: xr.DataArray, what: str
+    field: xr.DataArray, names: TimeNames, axes: Axes, cases: xr.DataArray, what: str
 ) -> tuple[tuple[str | None, ...], list[np.ndarray]]:
     """The field's time dimensions, and along each the row for every run and lead."""
-    names = find_time_names(field)
     lead_dims = set(coordinate(field, names.lead).dims) if names.lead else set()
     by_end = what == OBSERVATIONS
     wanted = axes.period_end if by_end else axes.valid_time

@@ -59,7 +59,7 @@ def _calibrate(
     # Pair each case with its observation.
     observed, span = training_set(observations, description, spec, schedule)
     # Reduce the members to a few statistics a case.
-    forecast = checked_for_running_totals(forecast, observations)
+    forecast = checked_for_running_totals(forecast, observations, description.quantity)
     statistics = reduce_ensemble(forecast, description, spec)
     # Fit the coefficients of each window.
     if spec.network:

@@ -68,7 +68,10 @@ def test_masked_values_are_counted(cube, verb):
     said = " ".join(str(warning.message) for warning in caught)
     assert f"2 of {fc.size} members" in said
     assert f"1 of {obs.size} observations" in said
-    xr.testing.assert_equal(found, getattr(fc.where(fc >= 0).emos, verb)(obs.where(obs < 99)))
+    expected = getattr(fc.where(fc >= 0).emos, verb)(obs.where(obs < 99))
+    if verb == "verify":  # it also reports the count
+        expected["masked_members"] += 2
+    xr.testing.assert_equal(found, expected)
 
 
 def test_a_switching_threshold_is_converted(cube):

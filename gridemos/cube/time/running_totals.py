@@ -29,12 +29,17 @@ def adds_up(quantity: Quantity) -> bool:
     return is_amount and not is_rate(quantity.units)
 
 
-def checked_for_running_totals(forecast: _Forecast, observations: object) -> _Forecast:
+def checked_for_running_totals(
+    forecast: _Forecast, observations: object, quantity: Quantity | None = None
+) -> _Forecast:
     """``forecast``, which warns if it has running totals: at once, or when it is computed.
 
-    Observations that have leads of their own may be running totals too.
+    Observations that have leads of their own may be running totals too. ``quantity`` is the
+    forecast's, if it has been described.
     """
-    if not isinstance(forecast, xr.DataArray) or not adds_up(quantity_of(forecast)):
+    if not isinstance(forecast, xr.DataArray) or not adds_up(
+        quantity := quantity or quantity_of(forecast)
+    ):
         return forecast
     if isinstance(observations, xr.DataArray):
         lead = find_time_names(observations).lead
@@ -47,7 +52,7 @@ def checked_for_running_totals(forecast: _Forecast, observations: object) -> _Fo
     if not order.size or np.ptp(order):
         return forecast
     axis = forecast.get_axis_num(line.dim)
-    data = warn_if_running(forecast.data, quantity_of(forecast), axis, int(order[0]))
+    data = warn_if_running(forecast.data, quantity, axis, int(order[0]))
     return forecast.copy(deep=False, data=data)
 
 

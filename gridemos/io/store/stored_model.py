@@ -156,7 +156,8 @@ def _with_options(
     asked: dict[str, Any] = dict(
         options if as_begun else apply_preset(template.cases, template.axes, options)
     )
-    held: dict[str, Any] = {"window": None, **stored.to_options()}
+    held: dict[str, Any] = dict(stored.to_options())
+    held.setdefault("window", None)
     held.pop("preset", None)
     differing = [
         ("; ", Option(name, _shown(asked[name])), f" where the store has {_shown(held[name])!r}")
