@@ -28,14 +28,15 @@ _LARGEST_LOG = 300.0
 
 @dataclass(frozen=True)
 class Shape:
-    """A coefficient that is the same for all cases. Equal bounds hold it fixed."""
+    """A fitted constant, the same for all cases, such as the GEV shape. Equal bounds fix it."""
 
     name: str
     long_name: str
     bounds: tuple[float, float]
     #: Where a search starts, and the default prior.
     start: float = 0.0
-    #: A shift, in the data's units. Its bounds and start are then in those of the window's scale.
+    #: It has the data's units, as a shift has. Bounds and start are then multiples of the window's
+    #: scale.
     has_units: bool = False
 
 

@@ -21,7 +21,7 @@ LEAST_UNCENSORED = 5.0
 #: shares of the residual deviation and of the typical amount.
 RAW_SCALE_SHARES = (0.25, 0.05)
 #: A variance below this share of the squared mean is the rounding of single-precision data.
-CONSTANT = 1e-14
+NEGLIGIBLE_VARIANCE = 1e-14
 #: Where the density vanishes at zero, the log score takes an observation below this share of the
 #: window's mean for a calm, and scores the mean density below that limit.
 CALM = 0.01
@@ -29,8 +29,8 @@ CALM = 0.01
 FEW_CASES = 200.0
 #: The weight of a run is halved at most this often, so its products with the data do not underflow.
 MOST_HALVINGS = 600.0
-#: The curvature that one case of a unit normal gives each score in the location and the scale, and
-#: that one of a unit Gumbel gives it in the shape. It makes a prior's strength count as cases.
+#: Each score's expected second derivative for one case: in the location and the scale of a unit
+#: normal, and in the shape of a unit Gumbel. They turn a prior's strength into a number of cases.
 CURVATURE = {
     "log": (1.0, 2.0, 2.42),
     "crps": (1 / math.sqrt(math.pi), 0.5 / math.sqrt(math.pi), 0.33),

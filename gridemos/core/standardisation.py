@@ -13,10 +13,10 @@ from gridemos.core.distributions.elementwise import Floats
 from gridemos.core.links import Links
 from gridemos.core.problem import (
     CENTRE_FLOOR,
-    CONSTANT,
     CURVATURE,
     LEAST_UNCENSORED,
     MIXTURE_FLOOR,
+    NEGLIGIBLE_VARIANCE,
     RAW_SCALE_SHARES,
     SPREAD_FLOOR,
     Job,
@@ -76,7 +76,7 @@ class Standardisation:
     def _deviation(self, values: Floats) -> Floats:
         mean = values @ self.weight
         variance = (values - mean[..., None]) ** 2 @ self.weight
-        return np.sqrt(np.where(variance > CONSTANT * mean**2, variance, 0))
+        return np.sqrt(np.where(variance > NEGLIGIBLE_VARIANCE * mean**2, variance, 0))
 
     def _choose_units(self) -> None:
         links, spread, first = self.links, self.in_spread, self.spread_intercept

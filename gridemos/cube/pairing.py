@@ -79,8 +79,8 @@ def align_with_cases(
     if require_overlap and not overlap.any():
         raise InputError(
             f"No overlap in time: the forecasts are valid {format_span(axes.period_end)} and the "
-            f"{what} cover {format_span(_valid_times(field, names))}, with no instant in common. Check "
-            f"the periods, the time zone, the lead, and which time is the issue time.",
+            f"{what} cover {format_span(_valid_times(field, names))}, with no instant in common. "
+            f"Check the periods, the time zone, the lead, and which time is the issue time.",
             (" ", USE_TOLERANCE) if what == OBSERVATIONS else (),
         )
 

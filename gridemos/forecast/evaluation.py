@@ -18,7 +18,7 @@ from gridemos.errors import InputError
 from gridemos.forecast.broadcasting import over_cases
 from gridemos.forecast.predictive import check_parameters, check_unaltered, families_of
 from gridemos.forecast.ties import highest_tie
-from gridemos.model.families import DISTRIBUTION_ATTRS, families_in
+from gridemos.model.limits_and_power import DISTRIBUTION_ATTRS, families_in
 from gridemos.predict.parameters import variables_of
 
 #: A DataArray is an ensemble and a Dataset is a predictive distribution.

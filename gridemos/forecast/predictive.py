@@ -18,7 +18,7 @@ from gridemos.cube.cf.units import convert, stated
 from gridemos.errors import Either, InputError, warn
 from gridemos.forecast.arguments import as_numbers, factor_and_offset, require_aligned
 from gridemos.forecast.broadcasting import over_cases
-from gridemos.model.families import (
+from gridemos.model.limits_and_power import (
     Limits,
     checked_limits,
     checked_power,

@@ -23,7 +23,8 @@ from gridemos.cube.description import Description, description_of
 from gridemos.cube.remedies import by_xarray
 from gridemos.cube.time.instants import DAY, format_duration, parse_duration
 from gridemos.errors import InputError, Option
-from gridemos.model.families import (
+from gridemos.model.groups import Label, resolve_groups
+from gridemos.model.limits_and_power import (
     Limits,
     checked_limits,
     checked_power,
@@ -31,7 +32,6 @@ from gridemos.model.families import (
     limits_from_attr,
     require_room,
 )
-from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions, Predictors, verb
 from gridemos.model.predictors import (
     has_members,

@@ -161,7 +161,9 @@ def test_fields_from_files(command, pair, stations):
     options = {"predictors": predictors, "pooling": "labels", "pool_labels": kind}
     assert_same("p.nc", forecast.emos.calibrate(observed, **options))
     assert "is the input" in command(f"fit {pair} {fields} -o h.nc --overwrite", status=1).err
-    assert "height=h.nc" in command(f"fit {pair} -o d.nc --predictors h.nc", status=1).err
+    assert "predictors orography" in command(f"fit {pair} -o d.nc --predictors h.nc").out
+    unnamed = f"fit {pair} -o e.nc --pooling labels --pool-labels h.nc"
+    assert "height=h.nc" in command(unnamed, status=1).err
 
 
 def test_a_period_applies_to_both_sides_and_must_match_in_predict(command):

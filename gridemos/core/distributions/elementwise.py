@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Formula = Callable[..., Floats]
 
-# Cases a call: enough to hide the cost of a NumPy call, few enough to stay in the cache.
+# The number of cases per NumPy call: enough to hide its overhead, few enough to stay in the cache.
 BATCH = 8192
 
 

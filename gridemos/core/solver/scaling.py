@@ -9,7 +9,7 @@ import math
 
 from gridemos.core.problem import (
     CENTRE_FLOOR,
-    CONSTANT,
+    NEGLIGIBLE_VARIANCE,
     SPREAD_FLOOR,
 )
 from gridemos.core.simd import special
@@ -58,7 +58,7 @@ def choose_units(model: Model, work: Workspace, mean: Rows) -> None:
 
     def variance(row: Index | int) -> Lanes:
         value, level = work.sums[matrix_at(model.size, row, row)], mean[OBSERVED + row]
-        return where(value > CONSTANT * level * level, value, 0.0)
+        return where(value > NEGLIGIBLE_VARIANCE * level * level, value, 0.0)
 
     # A few cases say little about the scale of the data, so a given prior's scale counts too.
     spread, raw_error = Cell(work.prior[model.spread_intercept]), Cell(0.0)
