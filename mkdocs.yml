@@ -34,6 +34,7 @@ nav:
       - Wind at stations: wind.md
       - Rain, cloud and humidity: rain.md
       - From stations to a grid: stations-to-grid.md
+      - Many predictors: predictors.md
       - The daily job: daily-job.md
   - How-to guides:
       - Input: input.md

@@ -15,7 +15,7 @@ import gridemos
 def main(folder, shape=(100, 150)):
     folder.mkdir(exist_ok=True)
     with Client(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", dashboard_address=None):
-        fc, obs = gridemos.datasets.synthetic_grid(shape=shape, days=20, chunks="auto")
+        fc, obs = gridemos.datasets.synthetic_grid(shape=shape, days=30, chunks="auto")
         gridemos.write(fc, folder / "forecast.zarr", overwrite=True)
         gridemos.write(obs, folder / "analysis.zarr", overwrite=True)
 
