@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from gridemos.tuning.study import study
     from gridemos.verification.comparisons.compare import compare
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GridemosWarning",
