@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import quad
 
+from gridemos.core.distributions import quadrature
 from gridemos.core.registry import family_of
 
 PEERS = {
@@ -47,7 +48,11 @@ POINTS = [
     ("logistic", {"power": 1 / 1.6}, (-0.5, 1)),
     ("logistic", {"power": 0.25}, (1, 0.5)),
     ("logistic", {"power": 2, "limits": (0.3, 100)}, (5000, 3000)),
-    *[("t", ROOT, (1, 1, df)) for df in (2, 3, 4.5)],
+    *[("t", ROOT, (1, 1, df)) for df in (1.5, 2, 2.002, 3, 4, 4.5)],
+    *[("t", ROOT, point) for point in [(2.5, 0.3, 8), (-3, 1, 100), (-40, 1, 5), (3, 1e-3, 6)]],
+    ("t", ROOT | {"limits": (0.5, None)}, (1, 0.7, 7)),
+    *[("logistic", ROOT, (location, 1)) for location in (-14, -4, -0.01, 0, 2, 900)],
+    ("logistic", ROOT | {"limits": (0.1, None)}, (0.6, 0.8)),
     ("gev0", ROOT, (0.5, 1, 0.2)),
     ("tn", ROOT, (1, 2)),
     ("ln", ROOT, (0, 1.2)),
@@ -202,6 +207,7 @@ MODELS = [
     ("normal", CLOUD),
     ("t", RAIN),
     ("logistic", ROOT),
+    ("t", ROOT),
     ("tn", ROOT),
     ("csg0", ROOT | CLOUD),
 ]
@@ -256,6 +262,25 @@ def test_a_case_does_not_depend_on_the_others(name, options):
         assert_array_equal(formula(*first, *parameters[:, ::-3]), together[::-3])
         assert_array_equal([formula(*first, *case) for case in parameters.T[:4]], together[:4])
         assert formula(*first, *parameters[:, :0]).shape == (0,)
+
+
+@pytest.mark.parametrize("name", ["t", "logistic"])
+@pytest.mark.parametrize("lower", [0, 0.3])
+def test_closed_forms_of_a_square_agree_with_the_general_quadrature(name, lower):
+    family = family_of(name, power=0.5, limits=(lower, None))
+    formulas, parameters = family.distribution, random_parameters(family, 600)
+    rng = np.random.default_rng(1)
+    observed, threshold = formulas.quantile(rng.uniform(0, 1, (2, 600)) ** 0.3, *parameters)
+    threshold[::3], observed[::5] = -np.inf, observed[::5] * 9 - 1
+    width = np.ptp(formulas.quantile([[0.01], [0.99]], *parameters), axis=0) + parameters[1] ** 2
+    integrated = formulas.scored_by_quadrature().twcrps(observed, threshold, *parameters)
+    error = formulas.twcrps(observed, threshold, *parameters) - integrated
+    assert (abs(error) <= 1e-6 * integrated + 1e-9 * width).all()
+    parameters = parameters[:, formulas.exceedance(lower, *parameters) > 1e-6]
+    with np.errstate(all="ignore"):
+        mean, std = quadrature.mean(formulas, *parameters), quadrature.std(formulas, *parameters)
+    assert_allclose(formulas.mean(*parameters), mean, rtol=1e-6)
+    assert_allclose(formulas.std(*parameters), std, rtol=1e-6)
 
 
 def test_a_mass_too_small_to_be_a_number_has_a_finite_log_score():

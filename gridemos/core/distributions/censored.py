@@ -28,11 +28,13 @@ def censored(base: Distribution, lower: float = -np.inf, upper: float = np.inf) 
 
     @elementwise
     def cdf(x: Floats, *parameters: Floats) -> Floats:
-        return np.where(x >= upper, 1, np.where(x < lower, 0, base.cdf(x, *parameters)))
+        inside = (x >= lower) & (x < upper)
+        return patch(np.where(x < lower, 0.0, 1.0), inside, base.cdf, x, *parameters)
 
     @elementwise
     def exceedance(x: Floats, *parameters: Floats) -> Floats:
-        return np.where(x >= upper, 0, np.where(x < lower, 1, base.exceedance(x, *parameters)))
+        inside = (x >= lower) & (x < upper)
+        return patch(np.where(x < lower, 1.0, 0.0), inside, base.exceedance, x, *parameters)
 
     @elementwise
     def log_pdf(x: Floats, *parameters: Floats) -> Floats:
@@ -107,5 +109,5 @@ class _Moments:
         if upper < np.inf:
             variance -= self.squared_excess(upper, *parameters)
             variance -= 2 * (upper - lower) * self.excess(upper, *parameters)
-        sound = variance > _LEAST_VARIANCE * square
+        sound = (variance > _LEAST_VARIANCE * square) | ((variance == np.inf) & (upper == np.inf))
         return patch(np.sqrt(variance), ~sound, self.fallback.std, *parameters)

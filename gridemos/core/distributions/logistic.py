@@ -4,15 +4,64 @@ location = a + Σ b m and scale² = c + d S², where the scale is √3 / π time
 Below, z = (x − location) / scale and Λ(z) = 1 / (1 + exp(−z)).
 """
 
-import numpy as np
-from scipy.special import expit, log_expit, logit, spence
+import math
 
-from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution
+import numpy as np
+from scipy.special import bdtrc, expit, log_expit, logit
+
+from gridemos.core.distributions.distribution import LOCATION, SCALE
 from gridemos.core.distributions.elementwise import Floats, elementwise, patch
+from gridemos.core.distributions.square import LocationScale
 from gridemos.core.family import Family
 from gridemos.core.links import Links, location_and_variance
 
 _SCALE_PER_DEVIATION = float(np.sqrt(3) / np.pi)
+# Euler's summation: with these weights, 50 terms of an alternating series give 15 digits.
+_ORDERS = np.arange(1, 51)
+_SIGNED_WEIGHTS = (-1.0) ** (_ORDERS - 1) * bdtrc(_ORDERS - 1, _ORDERS.size, 0.5)
+
+
+class _Tail:
+    """What lies above z, from Λ(−z) = u − u² + u³ − … at u = exp(−|z|), and by symmetry."""
+
+    def __init__(self, z: Floats) -> None:
+        self._z, self._odds = z, np.exp(-np.abs(z))
+        self._excesses = [np.maximum(-z, 0) + np.log1p(self._odds)]
+
+    def _series(self, coefficients: Floats) -> Floats:
+        """c₁ u − c₂ u² + c₃ u³ − …"""
+        total = np.zeros_like(self._odds)
+        for coefficient in (_SIGNED_WEIGHTS * coefficients)[::-1]:
+            total += coefficient
+            total *= self._odds
+        return total
+
+    def excesses(self, order: int) -> list[Floats]:
+        """eₖ = E max(Z − z, 0)ᵏ up to k = 4. Term by term, cⱼ = k! / jᵏ for z ≥ 0.
+
+        Below zero, eₖ(z) = E (Z − z)ᵏ − (−1)ᵏ eₖ(−z), with E Z² = π² / 3 and E Z⁴ = 7 π⁴ / 15.
+        """
+        z, square = self._z, self._z * self._z
+        for k in range(len(self._excesses) + 1, order + 1):
+            if k == 2:
+                whole = square + np.pi**2 / 3
+            elif k == 3:
+                whole = -z * (square + np.pi**2)
+            else:
+                whole = square * (square + 2 * np.pi**2) + 7 * np.pi**4 / 15
+            outer = self._series(math.factorial(k) / _ORDERS**k)
+            self._excesses.append(np.where(z < 0, whole - (-1) ** k * outer, outer))
+        return self._excesses[:order]
+
+    def squared_areas(self) -> tuple[Floats, Floats]:
+        """∫ Λ(−t)² and 2 ∫ (t − z) Λ(−t)² from z up: e₁ − Λ(−z) and e₂ − 2 e₁."""
+        (first, second), u = self.excesses(2), self._odds
+        # Far out the terms cancel, and the start of their series takes over.
+        far = (self._z > 0) & (u < 1e-4)
+        return (
+            np.where(far, u * u * (1 / 2 - u * (2 / 3 - u * 3 / 4)), first - expit(-self._z)),
+            np.where(far, u * u * (1 / 2 - u * (4 / 9 - u * 3 / 8)), second - 2 * first),
+        )
 
 
 @elementwise
@@ -72,9 +121,8 @@ def excess(x: Floats, location: Floats, scale: Floats) -> Floats:
 
 @elementwise
 def squared_excess(x: Floats, location: Floats, scale: Floats) -> Floats:
-    """−2 scale² Li₂(−exp(−z)), with the dilogarithm Li₂. For a small u, −Li₂(−u) = u − u² / 4."""
-    odds = np.exp((location - x) / scale)
-    return 2 * scale**2 * np.where(odds < 1e-5, odds * (1 - odds / 4), -spence(1 + odds))
+    """scale² E max(Z − z, 0)²."""
+    return scale**2 * _Tail((x - location) / scale).excesses(2)[1]
 
 
 @elementwise
@@ -102,7 +150,7 @@ def _squared_area(offset: Floats, scale: Floats) -> Floats:
     )
 
 
-DISTRIBUTION = Distribution(
+DISTRIBUTION = LocationScale(
     (LOCATION, SCALE),
     cdf=cdf,
     log_pdf=log_pdf,
@@ -116,6 +164,7 @@ DISTRIBUTION = Distribution(
     squared_excess=squared_excess,
     crps=crps,
     twcrps=twcrps,
+    standard_tail=_Tail,
 )
 LINKS = Links(location_and_variance, scale_per_deviation=_SCALE_PER_DEVIATION)
 FAMILY = Family("logistic", "logistic", DISTRIBUTION, LINKS, for_nonnegative=False)

@@ -1,6 +1,7 @@
 """The distribution of a quantity whose values, raised to a power, follow any other distribution.
 
-Formulas are in the units of the quantity itself. Its moments and scores come by quadrature.
+Formulas are in the units of the quantity itself. Its moments and scores come by quadrature, but
+for the closed forms in `square`.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from gridemos.core.distributions.censored import censored
 from gridemos.core.distributions.distribution import Distribution
 from gridemos.core.distributions.elementwise import Floats, Formula, elementwise
 from gridemos.core.distributions.mixture import mixture
+from gridemos.core.distributions.square import LocationScale, with_closed_forms
 
 
 def raised(x: Floats | float, power: float) -> Floats:
@@ -50,4 +52,6 @@ def with_power(
         log_exceedance=of_raised(base.log_exceedance),
         lowest=base.lowest,
     )
+    if power == 0.5 and upper == np.inf and isinstance(base, LocationScale):
+        return censored(with_closed_forms(whole, base), max(lower, 0.0))
     return censored(whole, max(lower, 0.0), upper).scored_by_quadrature()

@@ -3,18 +3,19 @@
 location = a + Σ b m, scale² = c + d S², and ν is constant. It is fitted as 1 / ν, which tends to
 zero for normal errors.
 
-Below, z = (x − location) / scale, f and S are the standard density and exceedance, B is the beta
-function, and G(z) = ∫ t f(t) dt from z up = (ν + z²) f(z) / (ν − 1).
+Below, z = (x − location) / scale, and f, S, B and G are as in `standard_t`.
 """
 
 from functools import partial
 
 import numpy as np
-from scipy.special import betaincinv, poch, stdtr, stdtrit
+from scipy.special import betaincinv, stdtrit
 
 from gridemos.core.distributions import quadrature
-from gridemos.core.distributions.distribution import LOCATION, SCALE, Distribution, Parameter
+from gridemos.core.distributions.distribution import LOCATION, SCALE, Parameter
 from gridemos.core.distributions.elementwise import Floats, elementwise, only, patch
+from gridemos.core.distributions.square import LocationScale
+from gridemos.core.distributions.standard_t import Tail, beta
 from gridemos.core.family import Family
 from gridemos.core.links import Linked, Links, Shape, positive_scale
 
@@ -30,49 +31,44 @@ def to_parameters(centre: Floats, spread: Floats, inverse_df: Floats) -> Linked:
     return (centre, scale, 1 / inverse_df), moved
 
 
-def _height(df: Floats) -> Floats:
-    """f(0) = 1 / (√ν B(1/2, ν/2))."""
-    return poch(df / 2, 0.5) / np.sqrt(np.pi * df)
-
-
-def _upper_moment(z: Floats, df: Floats) -> Floats:
-    """G(z)."""
-    return df / (df - 1) * _height(df) * np.exp((1 - df) / 2 * np.log1p(z * z / df))
-
-
-def _half_mean_difference(df: Floats) -> Floats:
-    """E |Z − Z′| / 2 = 2 √ν B(1/2, ν − 1/2) / ((ν − 1) B(1/2, ν/2)²)."""
-    return 2 * np.sqrt(np.pi * df) * df / (df - 1) * _height(df) ** 2 / poch(df - 0.5, 0.5)
-
-
 @elementwise
 def cdf(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
     """S(−z)."""
-    return stdtr(df, (x - location) / scale)
+    return Tail((location - x) / scale, df).probability
 
 
 @elementwise
 def exceedance(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
     """S(z)."""
-    return stdtr(df, (location - x) / scale)
+    return Tail((x - location) / scale, df).probability
 
 
 @elementwise
 def log_pdf(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
-    """log(f(0) (1 + z² / ν)^(−(ν + 1) / 2) / scale)."""
+    """log((1 + z² / ν)^(−(ν + 1) / 2) / (√ν B(ν/2, 1/2) scale))."""
     z = (x - location) / scale
-    return np.log(_height(df) / scale) - (df + 1) / 2 * np.log1p(z * z / df)
+    return -np.log(np.sqrt(df) * beta(df / 2) * scale) - (df + 1) / 2 * np.log1p(z * z / df)
 
 
-@elementwise
-def quantile(probability: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
-    """The inverse of the CDF. Far out it uses 2 S(z) = I(ν / (ν + z²); ν/2, 1/2)."""
+def _distance(tail: Floats, df: Floats) -> Floats:
+    """The z with S(z) = ``tail``. Far out it uses 2 S(z) = I(ν / (ν + z²); ν/2, 1/2)."""
 
     def far_out(p: Floats, nu: Floats) -> Floats:
         return np.sqrt(nu / betaincinv(nu / 2, 0.5, 2 * p) - nu)
 
+    return patch(-stdtrit(df, tail), tail < _FAR_TAIL, far_out, tail, df)
+
+
+@elementwise
+def quantile(probability: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
+    """The inverse of the CDF. It is slow, so cases that share a level and ν share the work."""
     tail = np.minimum(probability, 1 - probability)
-    distance = patch(-stdtrit(df, tail), tail < _FAR_TAIL, far_out, tail, df)
+    tails, dfs = np.unique(tail), np.unique(df)
+    if tails.size * dfs.size < tail.size:
+        table = _distance(np.repeat(tails, dfs.size), np.tile(dfs, tails.size))
+        distance = table[np.searchsorted(tails, tail) * dfs.size + np.searchsorted(dfs, df)]
+    else:
+        distance = _distance(tail, df)
     return location + scale * np.copysign(distance, probability - 0.5)
 
 
@@ -91,37 +87,28 @@ def std(location: Floats, scale: Floats, df: Floats) -> Floats:
 @elementwise
 def excess(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
     """∫ S from x up, which is scale (G(z) − z S(z)), and ∞ for ν ≤ 1."""
-    z = (x - location) / scale
-    area = scale * _upper_moment(z, df) - (x - location) * stdtr(df, -z)
+    tail = Tail((x - location) / scale, df)
+    area = scale * tail.first_moment - (x - location) * tail.probability
     return np.where(df > 1, np.fmax(area, 0), np.inf)
 
 
 @elementwise
 def squared_excess(x: Floats, location: Floats, scale: Floats, df: Floats) -> Floats:
-    """scale² ((ν S − (ν − 3) z G) / (ν − 2) + z² S), and ∞ for ν ≤ 2."""
-    z = (x - location) / scale
-    tail = stdtr(df, -z)
-    standard = (df * tail - (df - 3) * z * _upper_moment(z, df)) / (df - 2) + z * z * tail
-    return np.where(df > 2, scale**2 * standard, np.inf)
+    """scale² E max(Z − z, 0)², and ∞ for ν ≤ 2."""
+    return np.where(df > 2, scale**2 * Tail((x - location) / scale, df).excesses(2)[1], np.inf)
 
 
 def _closed_crps(error: Floats, scale: Floats, df: Floats) -> Floats:
     """scale (z (1 − 2 S(z)) + 2 G(z) − E |Z − Z′| / 2)."""
-    z = error / scale
-    spread = 2 * _upper_moment(z, df) - _half_mean_difference(df)
-    return error * (1 - 2 * stdtr(df, -z)) + scale * spread
+    tail = Tail(error / scale, df)
+    spread = 2 * tail.first_moment - tail.half_mean_difference
+    return error * (1 - 2 * tail.probability) + scale * spread
 
 
 def _squared_area(offset: Floats, scale: Floats, df: Floats) -> Floats:
-    """∫ S² from ``offset`` above the location up.
-
-    By parts it is scale (2 G S − z S² − S′ E |Z − Z′| / 2), where S′ is the exceedance of
-    z √(2 − 1/ν) with 2 ν − 1 degrees of freedom.
-    """
-    z = offset / scale
-    tail, narrower = stdtr(df, -z), stdtr(2 * df - 1, -z * np.sqrt(2 - 1 / df))
-    spread = 2 * _upper_moment(z, df) * tail - _half_mean_difference(df) * narrower
-    return np.fmax(scale * spread - offset * tail * tail, 0)
+    """∫ S² from ``offset`` above the location up."""
+    tail = Tail(offset / scale, df)
+    return np.fmax(scale * tail.squared_area_terms() - offset * tail.probability**2, 0)
 
 
 @elementwise
@@ -138,7 +125,7 @@ def twcrps(
     return patch(score, df < _FEWEST_DF, by_quadrature, observed, threshold, location, scale, df)
 
 
-DISTRIBUTION = Distribution(
+DISTRIBUTION: LocationScale = LocationScale(
     (LOCATION, SCALE, Parameter("df", "degrees of freedom", has_units=False, positive=True)),
     cdf=cdf,
     log_pdf=log_pdf,
@@ -149,6 +136,7 @@ DISTRIBUTION = Distribution(
     excess=excess,
     squared_excess=squared_excess,
     twcrps=twcrps,
+    standard_tail=Tail,
 )
 LINKS = Links(
     to_parameters,
