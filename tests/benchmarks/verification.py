@@ -1,4 +1,4 @@
-"""What verifying a hindcast costs beside fitting it, and its peak memory at 1× and 10× the cases.
+"""What verifying a hindcast costs beside fitting it and beside TN, and its peak memory.
 
 Run as ``python -m tests.benchmarks.verification``. All data is synthetic.
 """
@@ -19,6 +19,7 @@ import gridemos
 RUN = "forecast_reference_time"
 MODELS = [{"model": "tn"}, {"model": "ln"}, {"model": "gev"}, {"model": "tn-gev", "threshold": 6.0}]
 MOST_MEMORY_GROWTH = 1.5
+MOST_COST_BESIDE_TN = 5.0
 
 
 def processor_seconds(*jobs):
@@ -52,6 +53,28 @@ def cost_ratios():
     return ratios
 
 
+def ratios_to_tn():
+    """The three distributions of ``preset="auto"``, with the parameters that it gives for wind."""
+    forecast, observed = gridemos.datasets.synthetic_stations(stations=1000, days=365)
+    wind = forecast.emos.calibrate(observed, preset="auto")
+    location, scale, df = (
+        wind[f"t_{name}"].drop_attrs(deep=False) for name in ("location", "scale", "df")
+    )
+    stated = partial(gridemos.distribution, units="m s-1")
+    unsquared = {"location": location**2, "scale": 2 * abs(location) * scale}
+    predictions = {
+        "tn": stated("tn", **unsquared),
+        "t, power 0.5": wind,
+        "logistic, power 0.5": stated("logistic", location=location, scale=0.6 * scale, power=0.5),
+        "t": stated("t", **unsquared, df=df),
+    }
+    seconds = processor_seconds(*(partial(p.emos.verify, observed) for p in predictions.values()))
+    print(f"Processor time a case of verify beside TN, {df.size:,} cases, one thread")
+    for name, each in zip(predictions, seconds, strict=True):
+        print(f"  {name:20} {1e6 * each / df.size:5.2f} µs   ratio {each / seconds[0]:.2f}")
+    return [each / seconds[0] for each in seconds]
+
+
 def peak_memory(folder, days):
     """Bytes allocated at most while a stored hindcast of so many days is verified."""
     forecast, observed = gridemos.datasets.synthetic_grid(
@@ -73,12 +96,13 @@ def peak_memory(folder, days):
 
 def main():
     with dask.config.set(num_workers=1):
-        ratios = cost_ratios()
+        ratios, beside_tn = cost_ratios(), ratios_to_tn()
     print("Peak memory of verify, from Zarr, default thresholds, two threads")
     with tempfile.TemporaryDirectory() as folder:
         small, large = (peak_memory(Path(folder), days) for days in (80, 800))
     print(f"  ratio {large / small:.2f}")
-    return int(max(ratios) > 1 or large > MOST_MEMORY_GROWTH * small)
+    too_slow = max(ratios) > 1 or max(beside_tn) > MOST_COST_BESIDE_TN
+    return int(too_slow or large > MOST_MEMORY_GROWTH * small)
 
 
 if __name__ == "__main__":
