@@ -4,7 +4,7 @@
     python -m tests.benchmarks.auto predictors      skill with the archives' fields, and with noise
     python -m tests.benchmarks.auto cost            time and store size on a synthetic grid
     python -m tests.benchmarks.auto memory          peak memory, and at ten times the points
-    python -m tests.benchmarks.auto constants       skill with each constant halved and doubled
+    python -m tests.benchmarks.auto constants       skill with other values of the constants
     python -m tests.benchmarks.auto places          skill at stations that are left out of training
     python -m tests.benchmarks.auto grid            time and memory from stations to a large grid
 
@@ -47,6 +47,13 @@ ARCHIVES = {
     "rain-uwme": (None, {}),
     "rain-axams": (None, NORMAL),
 }
+CONSTANTS = {
+    "memories": ("bias_memories", "error_memories", "blend_memory", "spread_memory", "lead_reach"),
+    "penalties": (
+        "mean_penalty", "term_penalty", "season_penalty", "blend_penalty", "spread_penalty"
+    ),
+    "thresholds": ("outlier", "change", "slope_sd"),
+}  # fmt: skip
 
 
 def load(name):
@@ -117,6 +124,7 @@ def seven_week_cuts(name, forecast, observed):
 def skill(names):
     print("| Archive | Cases | Default CRPS | Auto CRPS | Gain | twCRPS gain ", end="")
     print("| 80% holds | 98% holds | Gain on seven weeks |\n" + "|---" * 9 + "|")
+    notes = []
     for name in names:
         forecast, observed = load(name)
         predictions = both(name, forecast, observed, ARCHIVES[name][0])
@@ -130,6 +138,11 @@ def skill(names):
             f"| {seven_week_cuts(name, forecast, observed)} |",
             flush=True,
         )
+        if name.startswith("rain"):
+            dry, pit = predictions[0].emos.cdf(0.0), predictions[0].emos.pit(observed)
+            chance, wet = (float(x.where(pit >= 0).mean()) for x in (1 - dry, pit > dry + 1e-9))
+            notes.append(f"{name}: mean chance of rain {chance:.3f}, share of wet days {wet:.3f}")
+    print("", *notes, sep="\n")
 
 
 def unobserved(name, forecast, observed, fifth):
@@ -247,9 +260,9 @@ def last_years(name, runs=800):
 
 
 def constants():
-    """Each constant halved and doubled, on at most the last 800 runs of six archives."""
+    """Each group of constants made smaller and larger, on at most the last 450 runs of six archives."""
     names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
-    archives = {name: last_years(name) for name in names}
+    archives = {name: last_years(name, 450) for name in names}
     usual_design = training.design_for
 
     def mean_crps(values):
@@ -263,14 +276,12 @@ def constants():
 
     usual, changes = np.array(list(mean_crps(Constants()))), {}
     print("Rise in CRPS, in percent:", *names)
-    for field, value in dataclasses.asdict(Constants()).items():
-        for factor in (0.5, 2):
-            scaled = (
-                tuple(factor * v for v in value) if isinstance(value, tuple) else factor * value
-            )
-            rise = 100 * (np.array(list(mean_crps(Constants(**{field: scaled})))) / usual - 1)
-            changes[f"{field} × {factor}"] = rise
-            print(f"{field:>16} × {factor:<4}", *(f"{x:+6.2f}" for x in rise), flush=True)
+    for group, fields in CONSTANTS.items():
+        for factor in (2 / 3, 1.5) if group == "thresholds" else (0.5, 2):
+            scaled = {name: np.multiply(getattr(Constants(), name), factor) for name in fields}
+            rise = 100 * (np.array(list(mean_crps(Constants(**scaled)))) / usual - 1)
+            changes[label := f"{group} × {factor:.2g}"] = rise
+            print(f"{label:>18}", *(f"{x:+6.2f}" for x in rise), flush=True)
     table = np.array(list(changes.values()))
     for i, name in enumerate(names):
         best = np.delete(table, i, axis=1).mean(axis=1).argmin()
