@@ -260,7 +260,7 @@ def last_years(name, runs=800):
 
 
 def constants():
-    """Each group of constants made smaller and larger, on at most the last 450 runs of six archives."""
+    """Each group of constants made smaller and larger, on the last 450 runs of six archives."""
     names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
     archives = {name: last_years(name, 450) for name in names}
     usual_design = training.design_for
