@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gridemos.core.statistics import reduce_members
 from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import find_member, find_time_names
@@ -215,10 +217,17 @@ def field_terms(
         return missing, missing
     data = description.cases[name] if field is None else field
     _require_known_at_issue_time(name, data, description.axes)
-    data = _without_missing_value_codes(data)
-    data = convert(data, units) if units else data
-    own_units = description.quantity.units
-    if power and units and own_units and same_units(units, own_units):
+    member, largest, own_units = (
+        find_member(data),
+        largest_magnitude(data),
+        description.quantity.units,
+    )
+    is_raised = power and units and own_units and same_units(units, own_units)
+    if member not in data.dims or is_raised or data.attrs.get("units", "") != units:
+        # Otherwise the reduction of the members leaves the codes out, without a copy.
+        data, largest = _without_missing_value_codes(data), np.inf
+        data = convert(data, units) if units else data
+    if is_raised:
         data = data.copy(deep=False, data=np.sign(data.data) * abs(data.data) ** power)
     # A run may lack the field. An archive that lacks it throughout is a mistake.
     several = len(description.axes.issue_time) > 1
@@ -229,9 +238,24 @@ def field_terms(
             values, description, what=what, static=True, require_overlap=several
         )[0]
 
-    if (member := find_member(data)) not in data.dims:
+    if member not in data.dims:
         return aligned(data), missing
-    return aligned(data.mean(member, keep_attrs=True)), aligned(data.std(member, keep_attrs=True))
+    mean, sd = xr.apply_ufunc(
+        partial(_mean_and_sd, largest=largest),
+        data.chunk({member: -1}) if data.chunks else data,
+        input_core_dims=[[member]],
+        output_core_dims=[[], []],
+        dask="parallelized",
+        output_dtypes=["f4" if data.dtype == "f4" else "f8"] * 2,
+        keep_attrs=True,
+    )
+    return aligned(mean), aligned(sd)
+
+
+def _mean_and_sd(members: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    groups = np.zeros(members.shape[-1], int)
+    mean, variance = reduce_members(members, -1, groups, 1, valid_range=(-largest, largest))
+    return mean, np.sqrt(variance)
 
 
 def _without_missing_value_codes(field: xr.DataArray) -> xr.DataArray:

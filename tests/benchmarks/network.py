@@ -14,16 +14,18 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.graph_manipulation import clone
 
 import gridemos
 from gridemos.cube.axes import find_axes
 from gridemos.cube.description import description_of
-from tests.benchmarks.auto import ARCHIVES, AUTO, load, processor_time, randomised_pit, scored
+from tests.benchmarks.auto import ARCHIVES, AUTO, DAY, load, processor_time, randomised_pit, scored
 
 NETWORK = AUTO | {"estimator": "network"}
 USUAL = ("gefs-neon", "temperature-hannover", "gefs", "temperature-ecmwf", "uwme-temperature")
@@ -82,40 +84,41 @@ def axams():
 
 
 def cost(fields=9, members=21):
-    """One run of a million points, read from compressed files with as many fields as gefs-neon."""
+    """One run of a million points, with as many fields and members as gefs-neon has."""
+    grid = partial(gridemos.datasets.synthetic_grid, members=members, gaps=False)
+    (past, observed), (today, _) = grid(shape=(10, 10), days=30), grid(shape=(1000, 1000), days=1)
+    today = today.assign_coords({today.dims[0]: past[past.dims[0]][-1:] + 5 * DAY})
 
-    def with_fields(shape, days):
-        forecast, observed = gridemos.datasets.synthetic_grid(
-            shape=shape, days=days, members=members
-        )
-        made = (forecast.copy(data=forecast.values * (2 + i)) for i in range(fields))
-        return (
-            forecast,
-            observed,
-            {f"field_{i}": f.rename(f"field_{i}") for i, f in enumerate(made)},
-        )
+    def as_fields(arrays):
+        return {f"field_{i}": each.drop_attrs(deep=False) for i, each in enumerate(arrays)}
 
-    past, observed, past_fields = with_fields((10, 10), 60)
-    today, _, today_fields = with_fields((1000, 1000), 1)
+    past_fields = as_fields([past.rename("field")] * fields)
+    alone, blended = (
+        past.emos.fit(observed, predictors=past_fields, window=None, **options)
+        for options in ({"estimator": "network"}, NETWORK)
+    )
+    # The linear model of a grid serves that grid alone, so its coefficients are repeated.
+    blended = blended.reindex(latitude=today.latitude, longitude=today.longitude, method="nearest")
     with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
-        paths = {name: f"{folder}/{name}.nc" for name in ("forecast", *today_fields)}
-        for array, path in zip((today, *today_fields.values()), paths.values(), strict=True):
-            array.to_netcdf(path, encoding={array.name: {"zlib": True, "complevel": 1}})
+        for compressed in (True, False):
+            path = f"{folder}/{compressed}.nc"
+            today.to_netcdf(path, encoding={today.name: {"zlib": compressed, "complevel": 1}})
 
-        def opened():
-            return {name: gridemos.open_forecast(path) for name, path in paths.items()}
+            def opened(path=path):
+                # The file is read once for each input: each gets its own tasks.
+                arrays = [gridemos.open_forecast(path) for _ in range(fields + 1)]
+                return [each.copy(data=clone(each.data)) for each in arrays]
 
-        def predict(coefficients):
-            inputs = opened()
-            inputs.pop("forecast").emos.predict(coefficients, predictors=inputs).load()
+            def predict(coefficients):
+                forecast, *others = opened()
+                others = as_fields(each.rename("field") for each in others)
+                forecast.emos.predict(coefficients, predictors=others).load()
 
-        reading = processor_time(lambda: [each.values.size for each in opened().values()])
-        for label, options in (("alone", {"estimator": "network"}), ("blended", NETWORK)):
-            fitted = past.emos.fit(observed, predictors=past_fields, window=None, **options)
-            if label == "blended":  # the linear model of a grid serves that grid alone
-                fitted = fitted.reindex_like(today.isel(realization=0, drop=True), "nearest")
-            ratio = processor_time(lambda c=fitted: predict(c)) / reading
-            print(f"{label}: reading and predicting take {ratio:.1f} times {reading:.1f} s to read")
+            reading = processor_time(lambda: [each.values.size for each in opened()])
+            print(f"compressed {compressed}: reading takes {reading:.1f} s", flush=True)
+            for label, fitted in (("alone", alone), ("blended", blended)):
+                ratio = processor_time(partial(predict, fitted)) / reading
+                print(f"  reading and predicting, {label}: {ratio:.1f} times as long", flush=True)
 
 
 if __name__ == "__main__":

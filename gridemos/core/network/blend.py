@@ -13,6 +13,26 @@ _LEAD_REACH = 72.0
 # Held-out days lie between days of training, and the future does not. So a full correction is
 # charged this share of the score, and a part of it in proportion to its square.
 _COST_OF_DRIFT = 0.01
+# For the widening: errors count up to so many scales, and so many cases speak for none.
+_LARGEST_ERROR, _PRIOR_CASES, _MOST_WIDENING = 4.0, 50, 0.5
+
+
+def log_widening(cases: Cases, held_out_outputs: np.ndarray, family: Quantiles) -> float:
+    """The log factor of the scale that makes the network's intervals as honest as the guess's.
+
+    A network is surer than it should be, for it has seen its training cases many times.
+    """
+    forecasts = [
+        corrected(np, cases.location, cases.scale, *(share * held_out_outputs)) for share in (0, 1)
+    ]
+    low, high = family.limits
+    inside = np.all([(location > low) & (location < high) for location, _ in forecasts], axis=0)
+    guess, network = (
+        np.minimum(np.abs(cases.outcome - location) / scale, _LARGEST_ERROR)[inside].sum()
+        + _PRIOR_CASES
+        for location, scale in forecasts
+    )
+    return float(np.clip(np.log(network / guess), 0.0, _MOST_WIDENING))
 
 
 def blend_weights(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridemos.core.network import layers
-from gridemos.core.network.blend import blend_weights
+from gridemos.core.network.blend import blend_weights, log_widening
 from gridemos.core.network.descent import Cases, descend, shapes_of
 from gridemos.core.network.layers import SIZES, STORED
 from gridemos.core.network.score import quantiles_of
@@ -109,7 +109,6 @@ def train(
         "shape": shapes_of(np, weights, family).mean(),
         "trust_elsewhere": np.array(sites / (sites + _SITES_FOR_HALF_TRUST)),
     }
-    result.weights[:] = layers.packed(weights)
     lead = lead_index(problem.lead_hours, table[:, LEAD])
     result.by_lead[1] = np.bincount(lead, minlength=problem.lead_hours.size)
     weight: float | np.ndarray = 1.0
@@ -117,15 +116,21 @@ def train(
         some = random.permutation(len(table))[:_MOST_WEIGHED_CASES]
         embedding = weights["embedding"][:, cases.site[some]].mT
         every = layers.outputs_of_many(weights, raw[:, some], embedding)
+        judged = Cases(*(column[some] for column in cases))
+        outputs = every[fold[some], :, np.arange(some.size)].T
+        widening = log_widening(judged, outputs, family)
+        outputs[1] += widening
+        weights["bias_3"][:, 1] += widening
         weight = blend_weights(
-            Cases(*(column[some] for column in cases)),
-            every[fold[some], :, np.arange(some.size)].T,
+            judged,
+            outputs,
             family,
             np.unique(day[some] // 7, return_inverse=True)[1],
             lead[some],
             problem.lead_hours,
             random,
         )
+    result.weights[:] = layers.packed(weights)
     np.copyto(result.by_lead[0], weight, where=result.by_lead[1] > 0, casting="same_kind")
     return result
 
