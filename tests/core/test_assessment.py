@@ -5,14 +5,14 @@ from gridemos.core.distributions.assessment import assess
 from gridemos.core.registry import FAMILIES
 
 
-@pytest.mark.parametrize("name", ["tn", "normal"])
+@pytest.mark.parametrize("name", ["tn", "ln", "normal"])
 def test_shared_terms_agree_with_the_exact_formulas(name):
     formulas, rng, size = FAMILIES[name].distribution, np.random.default_rng(0), 20_000
     location = rng.normal(3, 8, size) * rng.choice([0, 1, 1, 1, 50], size)
     scale = rng.lognormal(0, 1, size) * rng.choice([1e-200, 1e-7, 1e-3, 1, 1, 1, 1], size)
     observed = rng.gamma(2, 3, size) * rng.choice([-1, 0, 1, 1, 1, np.nan], size)
     location[::97] = np.nan
-    given = location, scale
+    given = (np.tanh(location / 9) * 3, scale / 2) if name == "ln" else (location, scale)
     expected = {
         ("crps", 0.0): formulas.crps(observed, *given),
         ("pit", 0.0): formulas.cdf(observed, *given),

@@ -16,6 +16,8 @@ from gridemos.core.links import Linked, Links, positive_moments
 # Below this σ the terms of the CRPS cancel. Above the other, m overflows before its product does.
 _NARROW = 1e-4
 _WIDE = 20.0
+# Above this σ the mean dwarfs the scores, so absolute errors in terms of it are too large.
+_WIDE_FOR_SHARING = 3.0
 
 _NODES, _WEIGHTS = gauss_legendre(10)
 _ANGLES = _NODES * np.pi / 4
@@ -108,15 +110,21 @@ def twcrps(observed: Floats, threshold: Floats, meanlog: Floats, sdlog: Floats) 
     """
     start = np.clip(threshold, 0, np.finfo(float).max)
     w = _standardise(start, meanlog, sdlog)
-    tail, shifted = ndtr(-w), w - sdlog
-    orthant = ndtr(-shifted) * erfcx(sdlog / 2)
-    for angle, weight in zip(_ANGLES, _WEIGHTS, strict=True):
-        distance = shifted + np.sin(angle) / ROOT_2 * sdlog
-        orthant -= weight / 4 * np.exp(-0.5 / np.cos(angle) ** 2 * (distance * distance))
+    tail = ndtr(-w)
+    orthant = _orthant(w - sdlog, ndtr(sdlog - w) * erfcx(sdlog / 2), sdlog)
     squared_area = np.exp(meanlog + sdlog**2 / 4) * orthant - start * tail**2
     return np.maximum(
         squared_area + only(observed > start, _climb, observed, start, w, meanlog, sdlog), 0
     ) + np.maximum(-np.maximum(observed, threshold), 0)
+
+
+def _orthant(shifted: Floats, uncorrelated: Floats, sdlog: Floats) -> Floats:
+    """2 exp(σ² / 4) P, from what it would be without the correlation."""
+    total = uncorrelated.copy()
+    for angle, weight in zip(_ANGLES, _WEIGHTS, strict=True):
+        distance = shifted + np.sin(angle) / ROOT_2 * sdlog
+        total -= weight / 4 * np.exp(-0.5 / np.cos(angle) ** 2 * (distance * distance))
+    return total
 
 
 def _climb(observed: Floats, start: Floats, w: Floats, meanlog: Floats, sdlog: Floats) -> Floats:
@@ -126,6 +134,50 @@ def _climb(observed: Floats, start: Floats, w: Floats, meanlog: Floats, sdlog: F
         return x * (2 * ndtr(at) - 1) - 2 * _mean_below(at, meanlog, sdlog)
 
     return primitive(observed, _standardise(observed, meanlog, sdlog)) - primitive(start, w)
+
+
+class _SharedTerms:
+    """The formulas from one set of normal tails. Errors are small in absolute terms only."""
+
+    def __init__(self, observed: Floats, meanlog: Floats, sdlog: Floats) -> None:
+        self._observed, self._meanlog, self._sdlog = observed, meanlog, sdlog
+        self._mean = np.exp(meanlog + sdlog**2 / 2)
+        self._factor, self._half = np.exp(meanlog + sdlog**2 / 4), erfcx(sdlog / 2)
+        w = _standardise(observed, meanlog, sdlog)
+        self._pit = ndtr(w)
+        self._primitive = observed * (2 * self._pit - 1) - 2 * self._mean * ndtr(w - sdlog)
+        self._tails: dict[float, Floats] = {}
+        self.unsuited = (sdlog < _NARROW) | (sdlog > _WIDE_FOR_SHARING) | (self._mean == np.inf)
+
+    def mean(self, _: float) -> Floats:
+        return self._mean
+
+    def pit(self, _: float) -> Floats:
+        return self._pit
+
+    def exceedance(self, x: float) -> Floats:
+        if x not in self._tails:
+            self._tails[x] = ndtr((self._meanlog - np.log(np.maximum(x, 0))) / self._sdlog)
+        return self._tails[x]
+
+    def cdf(self, x: float) -> Floats:
+        return 1 - self.exceedance(x)
+
+    def quantile(self, level: float) -> Floats:
+        return np.exp(self._meanlog + self._sdlog * ndtri(level))
+
+    def crps(self, _: float) -> Floats:
+        return self._primitive + self._factor * self._half
+
+    def twcrps(self, threshold: float) -> Floats:
+        if not 0 < threshold < np.inf:
+            return twcrps(self._observed, threshold, self._meanlog, self._sdlog)
+        shifted = (np.log(threshold) - self._meanlog) / self._sdlog - self._sdlog
+        tail, upper = self.exceedance(threshold), ndtr(-shifted)
+        area = self._factor * _orthant(shifted, upper * self._half, self._sdlog)
+        climb = self._primitive - threshold * (1 - 2 * tail) + 2 * self._mean * (1 - upper)
+        climb = np.where(self._observed <= threshold, 0, climb)
+        return np.maximum(area - threshold * tail**2 + climb, 0)
 
 
 DISTRIBUTION = Distribution(
@@ -141,6 +193,7 @@ DISTRIBUTION = Distribution(
     std=std,
     crps=crps,
     twcrps=twcrps,
+    shared_terms=_SharedTerms,
     lowest=0.0,
 )
 FAMILY = Family(
