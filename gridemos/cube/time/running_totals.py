@@ -37,9 +37,10 @@ def checked_for_running_totals(
     Observations that have leads of their own may be running totals too. ``quantity`` is the
     forecast's, if it has been described.
     """
-    if not isinstance(forecast, xr.DataArray) or not adds_up(
-        quantity := quantity or quantity_of(forecast)
-    ):
+    if not isinstance(forecast, xr.DataArray):
+        return forecast
+    quantity = quantity or quantity_of(forecast)
+    if not adds_up(quantity):
         return forecast
     if isinstance(observations, xr.DataArray):
         lead = find_time_names(observations).lead
