@@ -32,7 +32,7 @@ from gridemos.cube.space.positions import (
     stated_positions,
     unit_vectors,
 )
-from gridemos.cube.space.station_matching import match_stations, stations_of
+from gridemos.cube.space.station_matching import match_stations, new_stations, stations_of
 from gridemos.errors import Either, InputError
 
 Source = TypeVar("Source", xr.DataArray, xr.Dataset)
@@ -91,6 +91,8 @@ def _own_space(source: Labelled, axes: Axes) -> tuple[Dims, Dims]:
 
 def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, what: str) -> list:
     own_grid, grid = spans_grid(source, own), spans_grid(like, dims)
+    if not (own_grid and grid) and _share_only_an_axis(source, own, like, dims):
+        own_grid = grid = True
     check_same_cut(source, like, what, geographic=own_grid and grid)
     if (own_grid or grid) and _identical(source, own, like, dims):
         return [Match(dim, dim, np.arange(like.sizes[dim])) for dim in dims]
@@ -134,6 +136,17 @@ def _match_location(source: Labelled, own: Dims, like: Labelled, dims: Dims, wha
         )
     index = match_stations(sites, stations_of(like, dims), what)
     return [Match(own[0] if own else None, dims[0] if dims else None, index)]
+
+
+def _share_only_an_axis(source: Labelled, own: Dims, like: Labelled, dims: Dims) -> bool:
+    """Whether both lie along a lone latitude or longitude, with no identifier in common."""
+    sides = ((source, own), (like, dims))
+    if not all(len(ds) == 1 and grid_axis(obj, ds[0]).geographic for obj, ds in sides):
+        return False
+    if any(spans_grid(obj, ds) for obj, ds in sides):
+        return True
+    known, wanted = stations_of(source, own), stations_of(like, dims)
+    return new_stations(known, wanted, OBSERVATIONS).size == wanted.size
 
 
 def _identical(source: Labelled, own: Dims, like: Labelled, dims: Dims) -> bool:

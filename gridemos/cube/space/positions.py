@@ -22,6 +22,7 @@ Dims = tuple[str, ...]
 
 _TIME_DIMS = {*names.PLAIN_TIME_NAMES, *names.ISSUE_NAMES, *names.VALID_NAMES, *names.LEAD_NAMES}
 _MESH_DIMS = re.compile(r"(values|n?cells?|n?nodes?|n?faces?|ncol|rgrid)(_?\d+)?$", re.I)
+_STATION_NAMES = re.compile(r"(station|site|location|stn)s?_?(id|code|number|no|name)?$", re.I)
 _GROUND = ("surface_altitude", "altitude", "height_above_mean_sea_level")
 _HEIGHT_NAMES = re.compile(
     r"((station|site|surface|terrain)_?)?(alt|altitude|elev|elevation|height)|orog(raphy)?|hsurf",
@@ -83,7 +84,30 @@ def spans_grid(obj: Labelled, dims: tuple[str, ...]) -> bool:
     axis = grid_axis(obj, dims[0])
     is_mesh = bool(_MESH_DIMS.match(dims[0])) or "GRIB_gridType" in obj.attrs
     has_floats = axis.values is not None and axis.values.dtype.kind == "f"
-    return is_mesh or axis.geographic or (axis.xy is not None and has_floats)
+    if axis.geographic:
+        return is_mesh or not _names_stations(obj, dims[0])
+    return is_mesh or (axis.xy is not None and has_floats)
+
+
+def _names_stations(obj: Labelled, dim: str) -> bool:
+    """Whether the points along a lone latitude or longitude each have a station's identifier."""
+    if dim in (find_latitude(obj), find_longitude(obj)):
+        return False
+    for name, coord in obj.coords.variables.items():
+        usual = _STATION_NAMES.match(str(name))
+        if coord.dims == (dim,) and (usual or (name == dim and coord.dtype.kind in "OSUT")):
+            labels = read_labels(coord).values
+            if not only_counts(str(name), labels) and len(set(labels.tolist())) == labels.size:
+                return True
+    return False
+
+
+def only_counts(name: str, values: np.ndarray) -> bool:
+    """Whether labels just number the rows, and so identify nothing."""
+    if values.dtype.kind not in "iuf":
+        return False
+    counts = any(np.array_equal(values, np.arange(values.size) + first) for first in (0, 1))
+    return counts or name.lower().endswith("index")
 
 
 def is_grid(obj: Labelled) -> bool:

@@ -14,6 +14,7 @@ from gridemos.cube.remedies import by_xarray
 from gridemos.cube.space.positions import (
     distance_km,
     nearest_points,
+    only_counts,
     read_labels,
     stated_positions,
     unit_vectors,
@@ -61,7 +62,7 @@ def stations_of(obj: Labelled, dims: tuple[str, ...]) -> Stations:
         if not (declared or is_index or _ID_NAMES.match(name)):
             continue
         values = np.ravel(read_labels(coord).values)
-        if is_index and not declared and _only_counts(name, values):
+        if is_index and not declared and only_counts(name, values):
             counter = (name, values)
         else:
             ranked.append(((not declared, "name" in name.lower(), not is_index), name, values))
@@ -73,13 +74,6 @@ def stations_of(obj: Labelled, dims: tuple[str, ...]) -> Stations:
         counter=counter,
         vectors=None if degrees is None else unit_vectors(*degrees).reshape(-1, 3),
     )
-
-
-def _only_counts(name: str, values: np.ndarray) -> bool:
-    if values.dtype.kind not in "iuf":
-        return False
-    counts = any(np.array_equal(values, np.arange(values.size) + first) for first in (0, 1))
-    return counts or name.lower().endswith("index")
 
 
 def match_stations(source: Stations, like: Stations, what: str) -> np.ndarray:

@@ -225,3 +225,22 @@ def test_real_station_files(shared, uwme_temperature):
     forecast, observations = uwme_temperature
     reordered = observations.isel(station=slice(None, None, -1))
     xr.testing.assert_equal(match_locations(reordered, forecast), observations)
+
+
+@pytest.mark.parametrize("ids", [["a", "b", "c"], [7001, 7002, 7003]])
+def test_stations_with_a_latitude_alone_are_stations(ids):
+    named = sites(ids, latitude=[40.0, 41.0, 42.0])
+    forecast = named.expand_dims(time=np.array(["2024-01-01"], "M8[ns]"), realization=[0, 1])
+    assert is_stations(named)
+    with pytest.warns(GridemosWarning, match="1 of 3 forecast stations"):
+        np.testing.assert_array_equal(match_locations(named[[2, 0]], forecast), [0, np.nan, 2])
+    # With no identifier in common, the latitudes still pair them.
+    for other in (named.drop_vars("station"), named.assign_coords(station=["x", "y", "z"])):
+        np.testing.assert_array_equal(match_locations(other[::-1], forecast), [0, 1, 2])
+
+
+def test_a_line_of_latitudes_is_a_grid():
+    line = grid([40.0, 41.0, 42.0], [5.0]).isel(longitude=0)
+    assert is_grid(line)
+    assert is_grid(line.drop_vars("longitude"))
+    assert is_grid(sites([10, 11, 12], "y", latitude=[40.0, 41.0, 42.0]))
