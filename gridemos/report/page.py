@@ -162,9 +162,10 @@ def _faults_and_scorecard(study: xr.Dataset, winner: str) -> list[str]:
             f"The CRPS skill of {winner} in percent, by lead and by the season of the valid time "
             f"(DJF is December to February). {markup.BETTER_MARK} is better and "
             f"{markup.WORSE_MARK} worse at {level:.0%} confidence. An unmarked difference may be "
-            f"chance, or rests on under {MIN_DAYS} days."
+            "chance."
         ),
         element("div", *cards, class_="beside", id="scorecard"),
+        _note(f"A cell is blank where its cases come from under {MIN_DAYS} days."),
     ]
 
 

@@ -52,6 +52,7 @@ def recommend(study: xr.Dataset, *, command: str | None = None) -> Recommendatio
     words = ["gridemos", "calibrate", "FORECAST", "--obs", "OBS", "-o", "OUT"]
     words += as_words(settings)
     findings, cautions = _verdicts(study, winner)
+    findings += _selection_scores(study)
     periods = _periods(study)
     (findings if study.attrs["selection_apart"] else cautions).append(periods)
     cautions += [*map(as_python, score_cautions(study)), *_tuning_cautions(study, settings)]
@@ -130,6 +131,16 @@ def _verdicts(study: xr.Dataset, winner: str) -> tuple[list[str], list[str]]:
             f"at {level} confidence."
         )
     return findings, cautions
+
+
+def _selection_scores(study: xr.Dataset) -> list[str]:
+    """The scores that decided between the auto preset and the best tuned model."""
+    if "selection_crps" not in study or study["selection_crps"].count() < 2:
+        return []
+    crps = study["selection_crps"].to_series().dropna().sort_values()
+    places = decimals(crps.to_numpy())
+    scores = [f"{with_units(study, number(v, places))} for {name}" for name, v in crps.items()]
+    return [f"On the selection runs the mean CRPS was {joined(scores)}."]
 
 
 def _periods(study: xr.Dataset) -> str:

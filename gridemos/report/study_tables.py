@@ -111,16 +111,21 @@ def lead_labels(scores: xr.DataArray) -> list[str]:
 
 
 def scorecard(study: xr.Dataset, reference: str) -> pd.DataFrame:
-    """The recommended model's CRPS skill by lead and season, marked where it is significant."""
+    """The recommended model's CRPS skill by lead and season, marked where it is significant.
+
+    A cell with too few days to be tested is blank.
+    """
     level = 1 - study["crps_difference_lower"].attrs["confidence"]
 
     def cells(suffix: str) -> np.ndarray:
         crps = study[f"crps{suffix}"]
         own, other = (crps.sel(forecast=name) for name in (study.attrs["recommended"], reference))
         skill = 100 * (1 - own / other.where(other > 0)).values
-        real = study[f"crps_difference_p_value{suffix}"].sel(forecast=reference).values < level
+        p_value = study[f"crps_difference_p_value{suffix}"].sel(forecast=reference).values
+        real = p_value < level
         marks = np.where(real, np.where(skill > 0, f" {BETTER_MARK}", f" {WORSE_MARK}"), "")
-        return np.char.add(np.vectorize(number)(skill, 1, "+"), marks)
+        text = np.char.add(np.vectorize(number)(skill, 1, "+"), marks)
+        return np.where(np.isnan(p_value), "", text)
 
     rows = {}
     if "crps_by_lead_and_season" in study:

@@ -143,9 +143,11 @@ def study(
         if (best := next((each for each in ranked if each.options["model"] == model), None))
     }
     winner = model_label(ranked[0].options["model"])
+    selection_crps = {}
     if with_auto:
         best_of_model[AUTO] = auto = _auto_candidate(archive, ranked[0])
         found = mean_scores_of(archive, [auto, ranked[0]], selected, lambda *_: None)
+        selection_crps = {AUTO: found.means[0], winner: found.means[1]}
         if not (np.isnan(found.means[0]) or found.means[0] > found.means[1]):
             winner, tuning.attrs["best_settings"] = AUTO, settings_attr(auto.options)
     forecasts: dict[str, Any] = {}
@@ -184,6 +186,15 @@ def study(
         )
     tell("verifying", 1, 1)
     scores = _with_tuning(scores, tuning, best_of_model)
+    if selection_crps:
+        scores["selection_crps"] = (
+            "forecast",
+            np.array([selection_crps.get(label, np.nan) for label in scores["forecast"].values]),
+            {
+                "long_name": "mean CRPS on the selection runs",
+                **with_units(scores["crps"].attrs.get("units")),
+            },
+        )
     scores.attrs |= {
         "recommended": winner,
         **{
