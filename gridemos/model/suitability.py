@@ -10,6 +10,9 @@ from gridemos.cube.cf.units import measure
 from gridemos.cube.remedies import SET_UNITS
 from gridemos.errors import InputError, Message, Option, warn
 
+# A model that is given overrides the preset's own.
+_USE_AUTO = ("Use ", Option("preset", "auto"), " with no ", Option("model"), ", or ")
+
 
 def check_suitability(model: str, families: tuple[Family, ...], quantity: Quantity) -> None:
     """Warn of a model that does not suit the quantity, and name one that does.
@@ -28,7 +31,8 @@ def check_suitability(model: str, families: tuple[Family, ...], quantity: Quanti
         raise InputError(
             chosen,
             " is for quantities that cannot be negative, and "
-            f"{quantity.label} in {quantity.units} can be. Use ",
+            f"{quantity.label} in {quantity.units} can be. ",
+            _USE_AUTO,
             (Option("model", "normal"), "."),
         )
     if fault := next(filter(None, (_fault(family, quantity) for family in families)), None):
@@ -41,7 +45,8 @@ def _fault(family: Family, quantity: Quantity) -> Message:
     lower, upper = family.distribution.limits
     if quantity.kind is Kind.AMOUNT and math.isinf(lower):
         return (
-            "gives no probability to exactly zero. Use ",
+            "gives no probability to exactly zero. ",
+            _USE_AUTO,
             (Option("model", "gev0"), " or ", Option("model", "csg0"), "."),
         )
     if quantity.kind is Kind.FRACTION:
@@ -53,7 +58,8 @@ def _fault(family: Family, quantity: Quantity) -> Message:
         humid = bool(quantity.known and quantity.known.label == "relative humidity")
         if whole and not (math.isclose(upper, whole, rel_tol=0.1) and (humid or lower == 0)):
             return (
-                f"is not limited to the range from 0 to {whole:g}. Use ",
+                f"is not limited to the range from 0 to {whole:g}. ",
+                _USE_AUTO,
                 (Option("model", "logistic"), " with ", Option("limits", (0, round(whole))), "."),
             )
     # Kelvins and pascals are far above zero, so a limit there does no harm.
@@ -61,7 +67,8 @@ def _fault(family: Family, quantity: Quantity) -> Message:
         far_from_zero = measure(quantity.units) == "temperature"
         if not (far_from_zero or quantity.known.measures == "pressure"):
             return (
-                "leaves out all negative values. Use ",
+                "leaves out all negative values. ",
+                _USE_AUTO,
                 Option("model", "normal"),
                 "." if quantity.units else (". ", SET_UNITS, " if it is in kelvin."),
             )

@@ -199,6 +199,7 @@ def test_updates_equal_a_hindcast_and_keep_the_settings(command, pair, stations)
     command("update store past.nc --obs obs.nc")
     assert "4 of 4 cases" in command("update store today.nc -o p.nc").out
     assert_same("p.nc", forecast.emos.calibrate(observed, window=20, runs="latest"))
+    assert "already holds 2024-02-09" in command("update store today.nc").err
     assert "--window 30 where" in command("update store today.nc --window 30", status=1).err
     assert "folder first" in command("update today.nc --obs obs.nc", status=1).err
     command("predict today.nc --coefficients store -o q.nc")

@@ -1,6 +1,7 @@
 """The candidates that suit each kind of quantity."""
 
 import numpy as np
+import pytest
 
 import gridemos
 from gridemos.cube.description import description_of
@@ -70,3 +71,9 @@ def test_rain_gets_longer_windows():
 def test_labels_are_written_as_in_the_papers():
     names = ["tn-gev", "tn+ln", "gev0", "normal", "t"]
     assert list(map(model_label, names)) == ["TN-GEV", "TN+LN", "GEV0", "Normal", "t"]
+
+
+def test_a_model_that_does_not_suit_names_the_auto_preset_first():
+    forecast, observed = synthetic("cloud")
+    with pytest.warns(gridemos.GridemosWarning, match="Use preset='auto' with no model, or model="):
+        forecast.emos.fit(observed, model="normal", runs="latest")

@@ -70,6 +70,7 @@ def find_new_runs(
     wanted = np.isin(np.arange(keys.size), select_runs(forecast, axes, runs))
     if not new.any():
         _require_unchanged(contents, model, forecast, axes, keys, known)
+        _log.info("The store already holds %s; no run is added", format_span(keys))
         issued = wanted & np.isin(keys, row_times(contents, PREDICTIONS))
         if not issued.any():
             warn(f"The store took the runs {format_span(keys[wanted])} for training only.")

@@ -52,9 +52,10 @@ def _join_leads(
         _widen(change, template, template.axes.lead, added, str(own.axes.lead), {})
     except InputError as error:
         raise template.refusal_of_leads(given.axes, error.parts) from None
+    outlook = ", so they get no prediction until their window holds enough cases"
     warn(
         f"The leads {in_words(given.axes.leads[new])} have joined the store. They have no "
-        "history, so they get no prediction until their window holds enough cases."
+        f"history{'' if model.spec.estimator else outlook}."
     )
 
 
@@ -91,9 +92,13 @@ def _join_stations(
     except InputError as error:
         warn(f"{new.size} new station(s) get no prediction: {names}. ", error.parts, ".")
         return False
+    outlook = (
+        "their predictions rest on the other stations until they have observations of their own"
+        if model.spec.estimator
+        else "a local fit gives them no prediction until their window holds enough cases"
+    )
     warn(
-        f"{new.size} station(s) have joined the store: {names}. They have no history, so a local "
-        "fit gives them no prediction until their window holds enough cases."
+        f"{new.size} station(s) have joined the store: {names}. They have no history, so {outlook}."
     )
     return True
 

@@ -120,3 +120,16 @@ def test_an_update_that_fails_takes_its_new_stations_with_it(store, data):
         update(store, forecast[20], observations.assign_attrs(units="K"))
     assert content(store) == before
     xr.testing.assert_identical(open_result(store), expected)
+
+
+def test_stations_with_a_latitude_alone_join_an_auto_store_and_may_lack(store, data):
+    forecast, observations = (cube.reset_coords("longitude", drop=True) for cube in data)
+    for cube in (forecast, observations):
+        cube.coords["station"] = cube["station"].values  # without its cf_role
+    update(store, forecast[:20, ..., :3], observations, preset="auto", runs="latest")
+    with pytest.warns(GridemosWarning, match="have joined .* rest on the other stations"):
+        today = update(store, forecast[20], observations)
+    assert today.emos.median().notnull().values.tolist() == [[True] * 4] * 3
+    with pytest.warns(GridemosWarning, match="1 of 4"):
+        today = update(store, forecast[21, ..., 1:], observations)
+    assert today.emos.median().notnull().values.tolist() == [[False, True, True, True]] * 3
