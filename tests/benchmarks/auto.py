@@ -324,7 +324,7 @@ def cost(shape=(250, 400), days=120):
 def memory(shape=(250, 400)):
     for points in (shape, (10 * shape[0], shape[1])):
         chunks = {"forecast_reference_time": 1, "latitude": shape[0], "longitude": shape[1]}
-        lazy = gridemos.datasets.synthetic_grid(shape=points, days=20, members=3, chunks=chunks)
+        lazy = gridemos.datasets.synthetic_grid(shape=points, days=14, members=3, chunks=chunks)
         with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
             tracemalloc.start()
             gridemos.write(lazy[0].emos.calibrate(lazy[1], **AUTO), f"{folder}/prediction.zarr")
