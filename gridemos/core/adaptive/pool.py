@@ -29,8 +29,6 @@ _PRIOR_FREEDOM, _PRIOR_TRIALS = 8.0, 400.0
 _FREEDOMS = 1 / np.linspace(1 / 100, 1 / 5, 20)
 # The Fisher information of a logistic distribution about its log scale.
 _SCALE_INFORMATION = (3 + np.pi**2) / 9
-# More weight on whether it rains makes that chance more reliable, and the CRPS worse.
-_EVENT_WEIGHT = 2.0
 # The fields' local penalties are judged on about this many of the sample's cells.
 _CELLS_JUDGED = 128
 
@@ -218,15 +216,6 @@ class Record:
         scale_information = _SCALE_INFORMATION * (1 - below - above) + 1e-3
         for limit, mass in ((low, below), (high, above)):
             scale_information += or_zero(limit * limit) * mass * (1 - mass) ** 2
-        # Gauges report nothing between zero and their least step, which the likelihood alone
-        # makes up for with too few dry days. So the event of lying on a limit is scored as well.
-        sides = (low, below, error <= low, 1), (high, above, error >= high, -1)
-        for limit, mass, on_it, sign in sides if self.design.mass_at_limits else ():
-            limit, surprise = or_zero(limit), _EVENT_WEIGHT * sign * (mass - on_it)
-            variance = _EVENT_WEIGHT * mass * (1 - mass)
-            pull, information = pull + surprise, information + variance
-            stretch += np.clip(surprise * limit, -8.0, 8.0)
-            scale_information += variance * limit * limit
         centre[-1] += pull / information
         spread[-1] += stretch / scale_information
         self.centre += summed_outer(centre, weight * information)
