@@ -11,8 +11,9 @@ _RESAMPLES = 200
 # Leads this many hours apart share 1/e of their evidence.
 _LEAD_REACH = 72.0
 # Held-out days lie between days of training, and the future does not. So a full correction is
-# charged this share of the score, and a part of it in proportion to its square.
-_COST_OF_DRIFT = 0.01
+# charged this share of the score, and a part of it in proportion to its square. Fewer weeks than
+# these have seen few kinds of weather, and the charge rises in inverse proportion.
+_COST_OF_DRIFT, _MANY_WEEKS = 0.01, 26
 # For the widening: errors count up to so many scales, and so many cases speak for none.
 _LARGEST_ERROR, _PRIOR_CASES, _MOST_WIDENING = 4.0, 50, 0.5
 
@@ -55,7 +56,8 @@ def blend_weights(
         blended = corrected(np, cases.location, cases.scale, *(weight * held_out_outputs))
         scores = crps(np, family, cases.outcome, *blended, cases.shape)
         totals[..., i] = np.bincount(week * shape[1] + lead, scores, np.prod(shape)).reshape(shape)
-    totals += _COST_OF_DRIFT * totals[..., :1] * _CANDIDATES**2
+    charge = _COST_OF_DRIFT * max(_MANY_WEEKS / shape[0], 1.0)
+    totals += charge * totals[..., :1] * _CANDIDATES**2
     nearby = np.exp(-np.abs(lead_hours[:, None] - lead_hours) / _LEAD_REACH)
     resampled = np.einsum("bw,wlc->blc", random.exponential(size=(_RESAMPLES, shape[0])), totals)
     return _CANDIDATES[(nearby @ resampled).argmin(axis=-1)].mean(axis=0)

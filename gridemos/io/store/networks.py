@@ -118,7 +118,8 @@ class Networks:
         """The runs whose statistics are at hand, and their cases with the newest observations."""
         spec, contents, (rows, held) = self.model.spec, self.change.contents, self._held
         few, observed = cases.at_sample(self.statistics, self.observed, self._sample)
-        fresh, linear = np.flatnonzero(~np.isin(self.keys, held)), {}
+        fresh = np.flatnonzero(~np.isin(self.keys, held))
+        linear: dict[str, xr.Variable] = {}
         if self.checkpoints:
             fresh, linear = self.checkpoints.replay(few, observed, after=held)
         width = None
@@ -134,10 +135,10 @@ class Networks:
         again = (held[saved, None] == self.keys).argmax(axis=1)
         if saved.size:
             table = self._stored_cases(rows[saved])
-            outcomes = np.asarray(cases.outcomes_of(few, observed, spec)[again])
+            newest = np.asarray(cases.outcomes_of(few, observed, spec)[again])
             lead = lead_index(cases.lead_hours(few.description.axes), table[..., LEAD])
             index = np.arange(saved.size)[:, None], lead, table[..., SITE].astype(np.intp)
-            table[..., OUTCOME] = outcomes[index]
+            table[..., OUTCOME] = newest[index]
             parts.append(table)
         return np.append(fresh, again), np.concatenate(parts)
 
@@ -157,7 +158,7 @@ class Networks:
         new = self.keys[runs[settled]]
         stay = ~np.isin(held, new)
         times = self._times(np.append(held[stay], new))
-        (date,) = refit_dates(self._times(present(self.keys)[None] - GRACE), spec)
+        (date,) = refit_dates(self._times(np.array([present(self.keys) - GRACE])), spec)
         needed = times >= date
         needed[runs_trained_on(times, date, spec)] = True
         old_needed, new_needed = np.split(needed, [stay.sum()])
