@@ -58,6 +58,8 @@ def blend_weights(
         totals[..., i] = np.bincount(week * shape[1] + lead, scores, np.prod(shape)).reshape(shape)
     charge = _COST_OF_DRIFT * max(_MANY_WEEKS / shape[0], 1.0)
     totals += charge * totals[..., :1] * _CANDIDATES**2
+    # Later weeks count for more: the linear model has outgrown the errors of its first ones.
+    totals *= np.arange(1, shape[0] + 1)[:, None, None]
     nearby = np.exp(-np.abs(lead_hours[:, None] - lead_hours) / _LEAD_REACH)
     resampled = np.einsum("bw,wlc->blc", random.exponential(size=(_RESAMPLES, shape[0])), totals)
     return _CANDIDATES[(nearby @ resampled).argmin(axis=-1)].mean(axis=0)
