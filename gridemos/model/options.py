@@ -132,7 +132,7 @@ estimator : {"adaptive", "network"}, optional
 seed : int, default 0
     For the network's first weights and the order of its training cases.
 preset : {"auto", "recommended"}, optional
-    "auto" is the best model that gridemos has, and needs no tuning. "recommended" is a fixed
+    "auto" is the model to start with, and needs no tuning. "recommended" is a fixed
     set of options for a window of a year. Options given beside a preset win."""
 
 
