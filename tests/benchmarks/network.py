@@ -28,7 +28,7 @@ from gridemos.cube.description import description_of
 from tests.benchmarks.auto import ARCHIVES, AUTO, DAY, load, processor_time, randomised_pit, scored
 
 NETWORK = AUTO | {"estimator": "network"}
-USUAL = ("gefs-neon", "temperature-hannover", "uwme-temperature")
+USUAL = ("gefs-neon", "gefs", "temperature-hannover", "uwme-temperature")
 
 
 def fields_of(name):
