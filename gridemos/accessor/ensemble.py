@@ -10,7 +10,7 @@ from gridemos.accessor.shared import SharedVerbs
 from gridemos.accessor.verification import EnsembleVerificationVerbs
 from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.interpolation import Method, at_stations
-from gridemos.cube.time.aggregation import How, deaccumulate, over_period
+from gridemos.cube.time.aggregation import DEFAULT_HOW, How, deaccumulate, over_period
 from gridemos.cube.time.instants import Duration
 from gridemos.model.options import FitOptions, Predictors, shows_options
 from gridemos.predict.calibrate import calibrate, fit
@@ -197,7 +197,7 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
         self,
         period: Duration,
         *,
-        how: How | None = None,
+        how: How = DEFAULT_HOW,
         every: Duration | None = None,
         offset: Duration = "0h",
         min_share: float = 1.0,

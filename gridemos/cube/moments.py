@@ -41,7 +41,8 @@ def from_moments(mean: xr.DataArray, sd: xr.DataArray) -> xr.DataArray:
     --------
     >>> import gridemos
     >>> fc, obs = gridemos.datasets.synthetic_stations()
-    >>> kept = gridemos.from_moments(fc.mean("realization"), fc.std("realization", ddof=1))
+    >>> mean, sd = fc.mean("realization", keep_attrs=True), fc.std("realization", ddof=1)
+    >>> kept = gridemos.from_moments(mean, sd)
     >>> sorted(kept.emos.calibrate(obs))
     ['status', 'tn_location', 'tn_scale']
     """

@@ -275,7 +275,7 @@ def test_explicit_options_win(wind):
 def test_groups_and_fields_become_terms():
     forecast, observed = temperature(150, 10)
     hint = observed.copy(data=np.random.default_rng(3).normal(size=observed.shape)).rename("hint")
-    observed = observed + 0.7 * hint.values + (forecast[..., 0] - forecast.mean("member")).values
+    observed += 0.7 * hint.values + (forecast[..., 0] - forecast.mean("member")).values
     fitted = forecast.emos.fit(observed, **AUTO, groups="control", predictors=hint, runs="latest")
     assert fitted.slope_hint.mean() == pytest.approx(0.7, abs=0.15)
     assert fitted.slope_group_0.mean() > 0.5

@@ -27,7 +27,7 @@ def archive():
     rng = np.random.default_rng(2)
     width = np.exp(0.5 * rng.normal(size=observed.shape))
     error = observed - (2 + 0.9 * forecast.mean("member").values)
-    observed = observed + error * (width - 1) + fields.noise_0.values
+    observed += error.values * (width - 1) + fields.noise_0.values
     fields["useful"] = 1e5 + 300 * fields.noise_0
     fields["gusts"] = noise_like(forecast, 1, 3, members=True).noise_0 * width[..., None]
     return forecast, observed, fields.drop_vars("noise_0")

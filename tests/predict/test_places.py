@@ -208,7 +208,8 @@ def test_a_few_stations_serve_a_grid_with_caution(stations, chosen):
 
 def test_a_broken_station_does_not_spoil_its_neighbourhood(stations, coefficients):
     forecast, observed = stations
-    fitted = forecast.emos.fit(observed + 30 * (observed.station == "0-0"), runs="latest", **AUTO)
+    broken = (observed + 30 * (observed.station == "0-0")).assign_attrs(observed.attrs)
+    fitted = forecast.emos.fit(broken, runs="latest", **AUTO)
     beside = grid([forecast.latitude[0] + 0.02], [forecast.longitude[0]], 500.0)
     change = beside.emos.predict(fitted) - beside.emos.predict(coefficients)
     assert abs(change.t_location).max() < 1
@@ -218,8 +219,9 @@ def test_a_colder_place_is_not_drawn_to_the_stations_climate():
     """Day by day the outcome follows half of the forecast, and from place to place all of it."""
     forecast, observed = network()
     climate = 8 * np.random.default_rng(5).normal(size=120) * xr.ones_like(observed.latitude)
-    observed = observed - 0.5 * (xr.DataArray(WEATHER, {"time": observed.time}) - WEATHER.mean())
+    anomaly = xr.DataArray(WEATHER, {"time": observed.time}) - WEATHER.mean()
     with xr.set_options(keep_attrs=True):
+        observed = observed - 0.5 * anomaly
         fitted = (forecast + climate).emos.fit((observed + climate).rename(forecast.name), **AUTO)
         usual, cold = ((grid(height=500.0) - by).emos.predict(fitted) for by in (0, 15))
     np.testing.assert_allclose(usual.t_location - cold.t_location, 15, atol=1.5)

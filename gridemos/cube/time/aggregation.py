@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import dask.array as da
 import numpy as np
@@ -50,17 +50,24 @@ _PACKING_SHARE = 1e-3
 _PACKING_ERRORS = {"mm": 0.1, "J m-2": 1e4, "s": 60.0}
 
 
+class _Default(str):
+    """A default that can be told from the same word given by the user."""
+
+
+DEFAULT_HOW = cast(How, _Default("max"))
+
+
 def over_period(
     obj: xr.DataArray,
     period: Duration,
     *,
-    how: How | None = None,
+    how: How = DEFAULT_HOW,
     every: Duration | None = None,
     offset: Duration = "0h",
     min_share: float = 1.0,
 ) -> xr.DataArray:
     """Reduce the values in (end − period, end] along leads, or else along valid time."""
-    chosen, how = how is not None, "max" if how is None else how
+    chosen = how is not DEFAULT_HOW
     if how not in _CF_METHODS:
         raise InputError(_option("how"), f" is 'max', 'min', 'mean' or 'sum', not {how!r}.")
     if not 0 < min_share <= 1:

@@ -13,7 +13,7 @@ import numpy as np
 from dask.base import unpack_collections
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, Task
+from dask.task_spec import Task
 
 from gridemos.io.writing.zarr_files import ChunkFiles, Index
 
@@ -114,9 +114,8 @@ def _optimise(graph: Any, keys: Any, **options: Any) -> Any:
     targets = {
         key: node.target
         for key, node in graph.items()
-        if isinstance(node, Alias)
-        and key not in wanted
-        and isinstance(graph.get(node.target), Task)
+        # Only an alias has a target. Older Dask keeps that class private.
+        if key not in wanted and isinstance(graph.get(getattr(node, "target", None)), Task)
     }
     return {
         key: node.substitute({name: targets[name] for name in node.dependencies if name in targets})
