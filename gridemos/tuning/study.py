@@ -124,7 +124,8 @@ def study(
     delays = checked_search(search, options).get("obs_delay", [options.get("obs_delay", "0h")])
     delay = max(archive.known_after, *(parse_duration(each, option="obs_delay") for each in delays))
     selected, verified = _periods(archive, selection, verification, delay)
-    with_auto = models is None and "model" not in options
+    # Unasked, the preset takes part only if it can keep to all that the user holds fixed.
+    with_auto = models is None and options.keys() <= set(_FOR_AUTO)
     if models is not None and "auto" in (models := listed(models, "models")):
         with_auto, models = True, [model for model in models if model != "auto"] or None
     if options.get("preset") == "auto":  # it has no window to tune
