@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dask.task_spec import Alias
+from dask._task_spec import Alias  # the oldest Dask has no public name for it
 
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.datasets import synthetic_grid
