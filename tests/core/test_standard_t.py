@@ -30,4 +30,6 @@ def test_the_tail_matches_scipy_at_any_size():
 def test_quantiles_that_share_levels_and_degrees_of_freedom():
     rng = np.random.default_rng(0)
     level, df = rng.choice([0.01, 0.3, 0.5, 0.7, 1], 500), rng.choice([2, 4.5, 60], 500)
-    assert_allclose(student_t.quantile(level, 1, 2, df), stats.t.ppf(level, df, 1, 2), rtol=1e-12)
+    # By symmetry, since older SciPy's two tails differ from each other by 1e-11.
+    expected = 1 + 2 * np.sign(0.5 - level) * stats.t.ppf(np.minimum(level, 1 - level), df)
+    assert_allclose(student_t.quantile(level, 1, 2, df), expected, rtol=1e-12)

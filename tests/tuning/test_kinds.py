@@ -19,7 +19,9 @@ def synthetic(quantity):
 
 def test_a_study_of_rain_recommends_a_call_that_beats_the_ensemble():
     forecast, observed = synthetic("rain")
-    result = gridemos.study(forecast, observed, **SETTINGS)
+    # The auto preset stays out where a pooling is held fixed.
+    settings = {name: value for name, value in SETTINGS.items() if name != "pooling"}
+    result = gridemos.study(forecast, observed, **settings)
     assert result.forecast.values.tolist() == [
         "GEV0",
         "CSG0",
