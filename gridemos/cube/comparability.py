@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 
 from gridemos.cube.cf.metadata import Quantity
-from gridemos.cube.cf.names import read_labels
+from gridemos.cube.cf.names import Labelled, find_time_names, read_labels
 from gridemos.cube.cf.quantities import Kind, extreme_in_names, height_in_names, pressure_in_names
 from gridemos.cube.cf.units import conversion, stated
 from gridemos.cube.description import Description, Meaning
 from gridemos.cube.remedies import DEACCUMULATE, OVER_PERIOD, by_over_period, by_xarray
+from gridemos.cube.time.instants import as_durations
 from gridemos.cube.time.periods import HOUR, Period, in_words
 from gridemos.cube.time.series import usual_step
 from gridemos.errors import Either, InputError, Message, Option, warn
@@ -25,20 +26,37 @@ def check_observations(observed: xr.DataArray, meaning: Meaning, like: Descripti
     _check_paired_periods(observed, meaning.period, like)
 
 
-def warn_if_different(own: Meaning, forecast: Meaning, what: str) -> None:
-    """Warn where ``what``, such as coefficients, was made for another thing than ``forecast``."""
+def warn_if_different(own: Meaning, forecast: Meaning, what: str, labels: Labelled) -> None:
+    """Warn where ``what``, such as coefficients, was made for another thing than ``forecast``.
+
+    ``labels`` has the leads that it was made for.
+    """
     compare_quantities(own, forecast, what)
     a, b = own.period, forecast.period
     if shared := a.by_lead.keys() & b.by_lead.keys():
         other_length = any(a.by_lead[lead] != b.by_lead[lead] for lead in shared)
     else:
         other_length = bool(a.lengths and b.lengths) and not b.lengths <= a.lengths
-    # What the first release stored states no period, so only the forecast's silence counts.
-    if other_length or _other_method(a, b) or (a.matters and b.silent):
+    unforeseen = b.matters and not a.matters and not _could_stand_for(own, labels, b)
+    if other_length or _other_method(a, b) or (a.matters and b.silent) or unforeseen:
         warn(
             f"Different periods: the forecast holds {b}, the {what} {a}. They are used together "
             "all the same."
         )
+
+
+def _could_stand_for(own: Meaning, labels: Labelled, period: Period) -> bool:
+    """Whether the names and leads of a result that states no period fit ``period``.
+
+    The first release stored no bounds, and no method for GRIB, so silence alone is no difference.
+    """
+    named = extreme_in_names(own.quantity.name, own.quantity.long_name)
+    implied = own.period.method or own.period.natural_method or named
+    if implied != (period.method or period.natural_method or named):
+        return False
+    lead = find_time_names(labels).lead
+    steps = np.diff(np.unique(as_durations(labels[lead]).astype("i8"))) if lead else np.zeros(0)
+    return not steps.size or max(period.lengths, default=0) <= steps.max()
 
 
 def check_trained_period(trained: Period, given: Period) -> None:

@@ -19,6 +19,7 @@ from gridemos.cube.comparability import warn_if_different
 from gridemos.cube.description import description_of, meaning_of
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import format_duration, format_span
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import InputError
 from gridemos.forecast.arguments import (
     Values,
@@ -200,7 +201,8 @@ def members(prediction: xr.Dataset, ensemble: xr.DataArray, *, seed: int = 0) ->
     families_of(prediction)
     require_ensemble(ensemble, "Ensemble copula coupling")
     checked_cases(ensemble)
-    warn_if_different(meaning_of(prediction), meaning_of(ensemble), "prediction")
+    warn_if_different(meaning_of(prediction), meaning_of(ensemble), "prediction", prediction)
+    ensemble = checked_for_running_totals(ensemble, None)
     prediction, ensemble = _on_common_cases(prediction, ensemble)
     warn_of_implausible(ensemble, "members")
     member = member_dim(ensemble)

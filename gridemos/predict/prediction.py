@@ -16,6 +16,7 @@ from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import mask_implausible, warn_of_implausible
 from gridemos.cube.comparability import check_trained_period, warn_if_different
 from gridemos.cube.description import description_of, meaning_of
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, warn
 from gridemos.fit.coefficients import (
     SITE_BIAS,
@@ -49,7 +50,7 @@ def predict(
     coefficients = with_declared_coords(coefficients)
     fitted, meaning = meaning_of(coefficients), meaning_of(forecast)
     check_trained_period(fitted.period, meaning.period)
-    warn_if_different(fitted, meaning, "coefficients")
+    warn_if_different(fitted, meaning, "coefficients", coefficients)
     trained, given = fitted.quantity, meaning.quantity
     if trained.units and given.units and not same_units(trained.units, given.units):
         warn(
@@ -62,6 +63,7 @@ def predict(
     forecast = convert(forecast, trained.units, trained.known)
     description = description_of(forecast)
     warn_of_guessed_time(description.axes.names)
+    forecast = checked_for_running_totals(forecast, None, description.quantity)
     statistics = reduce_ensemble(forecast, description, spec)
     if spec.network:
         matched = network.coefficients_of_cases(description, coefficients, spec)

@@ -208,6 +208,21 @@ def test_other_periods_and_methods_are_named(cubes):
         peak.emos.predict(instants)
 
 
+def test_a_fit_that_states_no_period_warns_of_a_forecast_that_does(cubes, tmp_path):
+    forecast, observations = cubes
+    coefficients = forecast.emos.fit(observations, window=10)
+    gridemos.update(tmp_path, forecast[:-1], observations, window=10)
+    peak = forecast.assign_attrs(cell_methods="time: maximum")
+    for other in (peak, daily(forecast), daily(forecast, method="mean")):
+        with pytest.warns(GridemosWarning, match="Different periods.*plain values"):
+            other.emos.predict(coefficients)
+    with pytest.warns(GridemosWarning, match="Different periods.*plain values"):
+        gridemos.update(tmp_path, peak[-1])
+    forecast.assign_attrs(cell_methods="time: point").emos.predict(coefficients)
+    daily(forecast, hours=1 / 6, method="mean").emos.predict(coefficients)
+    peak.emos.predict(coefficients.assign_attrs(forecast_name="wind_speed_max"))
+
+
 def test_totals_at_other_steps_are_named():
     cubes = synthetic_stations(stations=1, days=4, members=2, leads=(6, 12), observation_step=1)
     forecast, gauge = (named(each, "tp", units="mm") for each in cubes)

@@ -125,9 +125,8 @@ class RunTemplate:
                 f"The store is for {stored.standard_name} and the forecast is "
                 f"{given.standard_name}. Keep one store a quantity."
             )
-        warn_if_different(
-            meaning_of(self.cases, self.axes.period), meaning_of(forecast, axes.period), "store"
-        )
+        own, new = meaning_of(self.cases, self.axes.period), meaning_of(forecast, axes.period)
+        warn_if_different(own, new, "store", self.cases)
         converted = convert(forecast, stored.units, stored.known)
         if stored.units and given.units and not same_units(stored.units, given.units):
             warn(

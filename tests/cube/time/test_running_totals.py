@@ -5,7 +5,7 @@ import pytest
 
 import gridemos
 from gridemos.errors import GridemosWarning
-from tests.cube.time.ranges import LEAD
+from tests.cube.time.ranges import LEAD, with_bounds
 from tests.support import no_compute
 
 VERBS = {
@@ -62,3 +62,28 @@ def test_hourly_totals_against_those_of_ten_minutes(rain):
     times = pd.date_range("2024", periods=observed.sizes["time"], freq="10min")
     with pytest.warns(GridemosWarning, match="1h apart and the observed ones 10min"):
         hourly.emos.crps(observed.assign_coords(time=times))
+
+
+@pytest.mark.parametrize("verb", ["predict", "members"])
+def test_a_fit_that_states_no_period_is_applied_to_steps_alone(rain, verb):
+    steps, observed = rain
+    coefficients = steps.emos.fit(observed, model="csg0", window=15, pooling="regional")
+    prediction = steps.emos.predict(coefficients)
+
+    def apply(forecast):
+        if verb == "predict":
+            return forecast.emos.predict(coefficients)
+        return prediction.emos.members(forecast)
+
+    leads, totals = steps[LEAD].values, steps.assign_attrs(cell_methods="time: sum")
+    apply(with_bounds(totals, LEAD, leads - leads[0], leads))
+    with pytest.warns(GridemosWarning, match="never fall"):
+        apply(running(totals))
+    with no_compute():
+        lazy = apply(running(steps).chunk({LEAD: 1}))
+    with pytest.warns(GridemosWarning, match="never fall"):
+        lazy.compute()
+    with pytest.warns(GridemosWarning, match="Different periods.*sum over 6h to 24h"):
+        apply(with_bounds(running(totals), LEAD, 0 * leads, leads))
+    with pytest.warns(GridemosWarning, match="Different periods.*maximum"):
+        apply(steps.assign_attrs(cell_methods="time: maximum"))
