@@ -1,5 +1,6 @@
 """Put several forecasts on the runs, leads and locations of the first."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -9,10 +10,13 @@ from dask.base import tokenize
 
 from gridemos.cube.axes import Axes, find_axes
 from gridemos.cube.cf.metadata import cases_of
+from gridemos.cube.description import Description
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
+from gridemos.cube.space.positions import spans_grid
+from gridemos.cube.space.station_matching import few, new_stations, stations_of
 from gridemos.cube.time.instants import format_duration, format_span, positions_in
-from gridemos.errors import InputError
+from gridemos.errors import InputError, warn
 from gridemos.forecast.evaluation import Forecast
 
 
@@ -29,6 +33,29 @@ def align_forecasts(forecasts: Mapping[str, Forecast]) -> dict[str, Forecast]:
         relabelled: Any = _with_time_labels(other, first)
         aligned[name] = match_locations(relabelled, first, what=f"forecast {name!r}")
     return aligned
+
+
+def warn_of_unmatched(name: str, forecast: Forecast, common: Description) -> None:
+    """Name the leads, levels and locations of ``forecast`` that are not among the ``common``."""
+    own, axes, parts = find_axes(forecast), common.axes, []
+    if spare := own.leads.size - axes.leads.size:
+        leads = np.setdiff1d(own.leads[~np.isnat(own.leads)], axes.leads)
+        parts.append(f"leads ({few(list(map(format_duration, leads))) or spare})")
+    levels = math.prod(common.cases.sizes[dim] for dim in axes.extra)
+    if (spare := math.prod(forecast.sizes[dim] for dim in own.extra) - levels) > 0:
+        parts.append(f"levels ({spare})")
+    spare = math.prod(forecast.sizes[dim] for dim in own.location) - common.location_count
+    if spare > 0 and spans_grid(forecast, own.location):
+        parts.append(f"grid points ({spare:,})")
+    elif spare > 0:
+        sites = stations_of(forecast, own.location)
+        rows = new_stations(stations_of(common.cases, axes.location), sites, f"forecast {name!r}")
+        parts.append(f"stations ({few(np.array(sites.labels)[rows].tolist())})")
+    if parts:
+        warn(
+            f"{name!r} has {' and '.join(parts)} that another forecast lacks. They are left out "
+            "of the scores. If that is meant, select the same ones in all forecasts."
+        )
 
 
 def _same_cases(first: Forecast, second: Forecast) -> bool:

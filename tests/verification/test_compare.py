@@ -15,6 +15,7 @@ from gridemos.verification.comparisons.compare import compare
 from gridemos.verification.scores import crps
 from gridemos.verification.summaries.significance import mean_difference
 from gridemos.verification.verify import verify
+from tests.cubes import synthetic_grid
 from tests.support import no_compute
 
 
@@ -34,11 +35,23 @@ def test_only_common_cases_are_scored(drawn):
     assert result.twcrpss_curve.shape == (2, 8)
 
 
-def test_a_station_that_one_forecast_lacks_is_left_out_with_a_warning(drawn):
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_station_that_one_forecast_lacks_is_left_out_with_a_warning(drawn, order):
     prediction, ensemble, observed = drawn()
+    forecasts = [("LN", prediction), ("raw", ensemble.drop_sel(station="s0"))]
     with pytest.warns(GridemosWarning, match="s0"):
-        result = compare({"LN": prediction, "raw": ensemble.drop_sel(station="s0")}, observed)
+        result = compare(dict(forecasts[::order]), observed)
     assert result.cases == 60 * 4
+
+
+def test_levels_and_grid_points_that_the_first_forecast_lacks_are_counted(drawn):
+    _, ensemble, observed = drawn()
+    heights = ensemble.expand_dims(height=[10, 50, 100])
+    with pytest.warns(GridemosWarning, match=r"'b' has levels \(2\)"):
+        compare({"a": heights.sel(height=10), "b": heights}, observed)
+    grid, analysis = synthetic_grid(days=3)
+    with pytest.warns(GridemosWarning, match="'b' has grid points"):
+        compare({"a": grid.isel(latitude=0, longitude=0), "b": grid}, analysis)
 
 
 def test_forecasts_are_matched_by_their_times_whatever_they_call_them():
@@ -48,7 +61,9 @@ def test_forecasts_are_matched_by_their_times_whatever_they_call_them():
     )
     one_lead = ensemble.isel(forecast_period=1)
     for forecasts in ([ensemble, renamed, one_lead], [one_lead, renamed]):
-        result = compare(dict(zip("abc", forecasts, strict=False)), observed)
+        with pytest.warns(GridemosWarning, match=r"has leads \((24h, )?72h\) that another") as said:
+            result = compare(dict(zip("abc", forecasts, strict=False)), observed)
+        assert len(said) == len(forecasts) - 1
         np.testing.assert_allclose(result.crps, crps(one_lead, observed).mean())
     with pytest.raises(InputError, match="no lead in common"):
         compare({"a": one_lead, "b": ensemble.isel(forecast_period=0)}, observed)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gridemos.cube.axes import find_axes
 from gridemos.errors import InputError, Option
 from gridemos.forecast.evaluation import Forecast
+from gridemos.verification.alignment import warn_of_unmatched
 from gridemos.verification.cases import Cases, Dimensions, common_cases
 from gridemos.verification.cautions import warned, with_checks
 from gridemos.verification.comparisons.table import Comparison
@@ -61,7 +62,8 @@ def compare(
     ----------
     forecasts
         Ensembles and predictive distributions by name. They are matched by label, so they may
-        cover different runs, leads and stations. Scores are in the units of the first.
+        cover different runs, leads and stations. Leads and stations that are left out give a
+        warning, and ``unmatched_runs`` counts the runs. Scores are in the units of the first.
     observations
         By valid time, or shaped like the first forecast.
     reference
@@ -101,6 +103,8 @@ def compare(
             Option("reference"), f" is {reference!r}. Choose one of {list(forecasts)}."
         )
     cases = common_cases(forecasts, observations, weights)
+    for name, forecast in forecasts.items():
+        warn_of_unmatched(name, forecast, cases.description)
     kept = cases.dimensions(keep)
     request = Request(
         coverage=coverage_for(cases, coverage),
