@@ -91,6 +91,9 @@ class GridemosWarning(_WithParts, UserWarning):
 
     >>> import warnings, gridemos
     >>> warnings.simplefilter("error", gridemos.GridemosWarning)
+
+    Worker processes have filters of their own, so with a Dask client add
+    ``client.run(warnings.simplefilter, "error", gridemos.GridemosWarning)``.
     """
 
 

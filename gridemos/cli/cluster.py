@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
@@ -16,7 +17,7 @@ from dask.utils import format_bytes, parse_bytes
 from gridemos.cli.console import Console
 from gridemos.cli.flags import Given
 from gridemos.cli.monitoring import ThreadTasks, monitored
-from gridemos.errors import InputError
+from gridemos.errors import GridemosWarning, InputError
 from gridemos.fit.dask.memory import LEAST_WORKER_BYTES
 
 _CONNECT_SECONDS = 20
@@ -54,6 +55,8 @@ def _connect(given: Given, console: Console, stack: ExitStack) -> Any:
         with _holding_interrupts():
             cluster = stack.enter_context(_local_cluster(given, debug))
         client = stack.enter_context(Client(cluster))
+        # They share this terminal, and the console prints the warnings that they forward.
+        client.run(warnings.simplefilter, "ignore", GridemosWarning)
     else:
         console.progress(f"connecting to {address}")
         try:

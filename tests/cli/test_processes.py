@@ -7,25 +7,28 @@ import time
 from pathlib import Path
 
 import dask
-import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from gridemos import open_result
+from gridemos import open_result, write
 from gridemos.cli import monitoring
 from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
+from gridemos.datasets import synthetic_stations
 
 
-def test_workers_give_the_same_numbers_quietly(command, pair):
-    command(f"calibrate {pair} -o threads.nc")
-    words = f"-m gridemos calibrate {pair} -o workers.zarr --workers 1 --memory-limit 2GB --quiet"
+def test_workers_give_the_same_numbers_and_say_a_warning_once(command):
+    rain, gauge = synthetic_stations(quantity="rain", stations=4, days=20, leads=[6, 12, 18, 24])
+    write(rain.copy(data=rain.cumsum("forecast_period").values), "fc.nc")
+    write(gauge, "obs.nc")
+    job = "calibrate fc.nc --obs obs.nc --model csg0 --window 15 --pooling regional --quiet"
+    said = command(f"{job} -o threads.nc").err
+    assert said.count("\n") == said.count("apply --deaccumulate") == 1
+    words = f"-m gridemos {job} -o workers.zarr --workers 1 --memory-limit 2GB"
     done = subprocess.run([sys.executable, *words.split()], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, said)
     assert "cells" in done.stdout
-    np.testing.assert_array_equal(
-        *(open_result(p).tn_scale for p in ("threads.nc", "workers.zarr"))
-    )
+    assert open_result("threads.nc").equals(open_result("workers.zarr"))
 
 
 def test_a_running_scheduler_is_used_and_left_running(command, pair):

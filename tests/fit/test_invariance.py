@@ -1,11 +1,16 @@
 """Results depend on the data alone: not on the future, the layout, the chunks or the scheduler."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.graph_manipulation import clone
 from distributed import Client, LocalCluster
 
+from gridemos.datasets import synthetic_stations
+from gridemos.errors import GridemosWarning
 from gridemos.fit import estimation
 from gridemos.fit.dask import block_sizes
 from gridemos.predict import parameters
@@ -62,13 +67,20 @@ def test_latest_equals_the_last_run_of_the_hindcast(options):
     assert_same(latest, both(fc, obs, **options).isel({RUN: [-1]}))
 
 
-def test_worker_processes_give_the_same_numbers():
+def test_worker_processes_give_the_same_numbers_and_warnings():
     fc, obs = synthetic_grid(days=22)
     options = {"model": "tn-ln", "threshold": 7.0, "shrinkage": 5}
     expected = both(fc, obs, **options)
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
-    with cluster, Client(cluster):
+    rain, gauge = synthetic_stations(quantity="rain", stations=4, days=20, leads=[6, 12, 18, 24])
+    doubtful = rain.copy(data=rain.cumsum("forecast_period").values).chunk().emos.crps(gauge)
+    with cluster, Client(cluster) as client:
         assert_same(both(fc.chunk({RUN: 5, "latitude": 2}), obs, **options).compute(), expected)
+        with pytest.warns(GridemosWarning, match="never fall"):
+            doubtful.compute()
+        client.run(warnings.simplefilter, "error", GridemosWarning)
+        with warnings.catch_warnings(action="ignore"), pytest.raises(GridemosWarning):
+            clone(doubtful.data).compute()  # new keys, which no worker holds
 
 
 def test_the_order_of_runs_and_observations_changes_nothing():
