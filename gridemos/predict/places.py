@@ -208,7 +208,9 @@ class _Carrier:
 
     def _model(self, time: int, by_height: bool) -> SpatialModel:
         trained, (design, names, _) = self._trained(time), self.stations
-        fitted = dict(zip(names[:-1], self.packed[time, trained].T.astype("f8"), strict=False))
+        # Contiguous rows: the last bit of NumPy 2.0's log of a strided one depends on its address.
+        rows = self.packed[time, trained].T.astype("f8", order="C")
+        fitted = dict(zip(names[:-1], rows, strict=False))
         return SpatialModel(design, self.network(trained.tobytes()), fitted, by_height=by_height)
 
     def _neighbours(self, trained: bytes, wanted: bytes) -> Neighbours:
