@@ -12,7 +12,7 @@ from gridemos.cube.set_axes import set_axes
 from gridemos.cube.space.interpolation import Method, at_stations
 from gridemos.cube.time.aggregation import DEFAULT_HOW, How, deaccumulate, over_period
 from gridemos.cube.time.instants import Duration
-from gridemos.model.options import FitOptions, Predictors, shows_options
+from gridemos.model.options import DEFAULTS, FitOptions, Predictors, shows_options
 from gridemos.predict.calibrate import calibrate, fit
 from gridemos.predict.prediction import predict
 
@@ -22,7 +22,7 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
 
     _obj: xr.DataArray
 
-    @shows_options
+    @shows_options(DEFAULTS)
     def calibrate(self, observations: xr.DataArray, **options: Unpack[FitOptions]) -> xr.Dataset:
         """Fit and predict: each run's predictive distribution, trained on the runs before it.
 
@@ -47,7 +47,7 @@ class EnsembleAccessor(SharedVerbs, EnsembleVerificationVerbs):
         """
         return calibrate(self._obj, observations, **options)
 
-    @shows_options
+    @shows_options(DEFAULTS)
     def fit(self, observations: xr.DataArray, **options: Unpack[FitOptions]) -> xr.Dataset:
         """The coefficients for each run and lead, from observations known at its issue time.
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridemos.model.specification import FitOptions
+from gridemos.model.options import FitOptions, shows_options
 from gridemos.tuning.archive import Period
 from gridemos.tuning.result import Tuning
 from gridemos.tuning.tune import tune
@@ -16,6 +16,7 @@ from gridemos.verification import multivariate, scores
 from gridemos.verification.cases import Dimensions
 from gridemos.verification.comparisons.climatology import climatology
 from gridemos.verification.rounding import Resolution
+from gridemos.verification.score_options import SCORE_DEFAULTS, ScoreOptions
 from gridemos.verification.scores import Observations
 from gridemos.verification.verify import verify
 from gridemos.verification.weights import Weights
@@ -26,20 +27,8 @@ class VerifyVerb:
 
     _obj: Any
 
-    def verify(
-        self,
-        observations: xr.DataArray,
-        *,
-        thresholds: ArrayLike | None = None,
-        keep: Dimensions = (),
-        by: str | xr.DataArray | None = None,
-        weights: Weights | None = None,
-        coverage: float | None = None,
-        bins: int | None = None,
-        obs_resolution: Resolution | None = None,
-        joint: Dimensions = (),
-        seed: int = 0,
-    ) -> xr.Dataset:
+    @shows_options(SCORE_DEFAULTS)
+    def verify(self, observations: xr.DataArray, **options: Unpack[ScoreOptions]) -> xr.Dataset:
         """Mean scores, histograms and tests of calibration.
 
         A case without a forecast or an observation is left out, and a cell without cases is NaN.
@@ -90,19 +79,7 @@ class VerifyVerb:
         >>> scores.twcrps.dims
         ('forecast_period', 'threshold')
         """
-        return verify(
-            self._obj,
-            observations,
-            thresholds=thresholds,
-            keep=keep,
-            by=by,
-            weights=weights,
-            coverage=coverage,
-            bins=bins,
-            obs_resolution=obs_resolution,
-            joint=joint,
-            seed=seed,
-        )
+        return verify(self._obj, observations, **options)
 
 
 class EnsembleVerificationVerbs(VerifyVerb):

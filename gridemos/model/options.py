@@ -1,5 +1,6 @@
 """The options of a fit, as users give them and as ``help()`` shows them."""
 
+import difflib
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypedDict, TypeVar
@@ -56,7 +57,12 @@ class FitOptions(TypedDict, total=False):
     preset: Annotated[Literal["auto", "recommended"] | None, None]
 
 
-DEFAULTS = {name: hint.__metadata__[0] for name, hint in FitOptions.__annotations__.items()}
+def defaults_of(options: type) -> dict[str, Any]:
+    """The defaults that the fields of a TypedDict are annotated with."""
+    return {name: hint.__metadata__[0] for name, hint in options.__annotations__.items()}
+
+
+DEFAULTS = defaults_of(FitOptions)
 
 _OPTIONS_DOC = """\
 model : str, default "tn"
@@ -144,18 +150,31 @@ def verb(name: str) -> Either:
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def shows_options(function: _Function) -> _Function:
-    """Spell out ``**options`` in the signature, and ``{options}`` in the docstring.
+def refuse_unknown(options: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    """Raise the TypeError that ``**options`` keeps Python from raising."""
+    for name in options.keys() - known.keys():
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {list(known)}."
+        raise TypeError(f"Unknown option {name!r}. {hint}")
+
+
+def shows_options(defaults: Mapping[str, Any]) -> Callable[[_Function], _Function]:
+    """Spell out ``**options`` in the signature, and a fit's ``{options}`` in the docstring.
 
     The function still receives only what the user gave, which a preset must tell from a default.
     """
-    signature = inspect.signature(function)
-    fixed = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    options = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-        for name, default in DEFAULTS.items()
-        if name not in signature.parameters
-    ]
-    function.__signature__ = signature.replace(parameters=fixed + options)  # type: ignore[attr-defined]
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", _OPTIONS_DOC)
-    return function
+
+    def decorate(function: Any) -> Any:
+        signature = inspect.signature(function)
+        fixed = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        options = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+            for name, default in defaults.items()
+            if name not in signature.parameters
+        ]
+        function.__signature__ = signature.replace(parameters=fixed + options)
+        text = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = text.replace("{options}", _OPTIONS_DOC)
+        return function
+
+    return decorate

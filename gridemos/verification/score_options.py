@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, TypedDict, cast
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import in_units_of
 from gridemos.errors import Either, InputError, Option, warn
+from gridemos.model.options import defaults_of, refuse_unknown
 from gridemos.verification.cases import Cases, Dimensions
+from gridemos.verification.rounding import Resolution
 from gridemos.verification.summaries.attributes import with_units
 from gridemos.verification.summaries.percentiles import percentiles
-from gridemos.verification.weights import on_cases
+from gridemos.verification.weights import Weights, on_cases
 
 DEFAULT_PERCENTILES = (90.0, 95.0, 99.0)
 DEFAULT_COVERAGE = 0.8
@@ -22,6 +24,28 @@ DEFAULT_COVERAGE = 0.8
 _ROUNDED_COVERAGE = 0.005
 _DEFAULT_BINS = 10
 _MOST_DEFAULT_BINS = 101
+
+
+class ScoreOptions(TypedDict, total=False):
+    """Each with its default. ``VerifyVerb.verify`` describes them."""
+
+    thresholds: Annotated[ArrayLike | None, None]
+    keep: Annotated[Dimensions, ()]
+    by: Annotated[str | xr.DataArray | None, None]
+    weights: Annotated[Weights | None, None]
+    coverage: Annotated[float | None, None]
+    bins: Annotated[int | None, None]
+    obs_resolution: Annotated[Resolution | None, None]
+    joint: Annotated[Dimensions, ()]
+    seed: Annotated[int, 0]
+
+
+SCORE_DEFAULTS = defaults_of(ScoreOptions)
+
+
+def with_defaults(options: ScoreOptions) -> ScoreOptions:
+    refuse_unknown(options, SCORE_DEFAULTS)
+    return cast(ScoreOptions, {**SCORE_DEFAULTS, **options})
 
 
 @dataclass(frozen=True)

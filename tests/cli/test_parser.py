@@ -8,6 +8,7 @@ import typing
 import pytest
 
 import gridemos
+from gridemos.accessor.verification import VerifyVerb
 from gridemos.cli import flags, main
 from gridemos.cli.parser import parse
 from gridemos.cli.usage import COMMANDS
@@ -17,7 +18,6 @@ from gridemos.forecast import products
 from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.report.command_line import as_words
 from gridemos.tuning.tune import tune
-from gridemos.verification.verify import verify
 from tests.cli import reference
 
 FIT = "fit a.nc --obs b.nc -o c.nc"
@@ -38,7 +38,7 @@ def test_flags_and_python_options_use_the_same_words():
     assert options(flags.OBSERVATION_READING) == keywords(gridemos.open_observations)
     assert options(flags.PERIOD) == keywords(over_period) | {"period", "deaccumulate"}
     assert options(flags.INTERPOLATION) == keywords(at_stations)
-    assert options(flags.SCORING) == keywords(verify)
+    assert options(flags.SCORING) == keywords(VerifyVerb.verify)
     assert options(flags.SCORING, flags.COMPARING) == keywords(gridemos.compare)
     assert options(flags.TUNING) == keywords(tune)
     assert options(flags.TUNING, flags.JUDGING) == keywords(gridemos.study)

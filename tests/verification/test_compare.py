@@ -157,3 +157,11 @@ def test_bad_arguments_are_refused(drawn):
         compare({"LN": prediction}, observed, reference="raw")
     with pytest.raises(InputError, match="is a ndarray"):
         compare({"LN": prediction, "raw": ensemble.values}, observed)
+
+
+def test_a_misspelt_option_is_refused(drawn):
+    _, ensemble, observed = drawn()
+    with pytest.raises(TypeError, match="Did you mean 'thresholds'"):
+        compare({"raw": ensemble}, observed, threshold=5)
+    with pytest.raises(TypeError, match="Did you mean 'weights'"):
+        ensemble.emos.verify(observed, weight="area")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -11,18 +13,18 @@ from numpy.typing import ArrayLike
 from gridemos.cube.axes import find_axes
 from gridemos.errors import InputError, Option
 from gridemos.forecast.evaluation import Forecast
+from gridemos.model.options import shows_options
 from gridemos.verification.alignment import warn_of_unmatched
-from gridemos.verification.cases import Cases, Dimensions, common_cases
+from gridemos.verification.cases import Cases, common_cases
 from gridemos.verification.cautions import warned, with_checks
 from gridemos.verification.comparisons.table import Comparison
 from gridemos.verification.grouping import groups_for
-from gridemos.verification.rounding import Resolution, resolution_in
 from gridemos.verification.score_options import (
-    bins_for,
+    SCORE_DEFAULTS,
+    ScoreOptions,
     checked_share,
-    coverage_for,
-    joint_dimensions,
     thresholds_for,
+    with_defaults,
     without_local_thresholds,
 )
 from gridemos.verification.summaries.attributes import described
@@ -30,28 +32,20 @@ from gridemos.verification.summaries.case_values import CaseValues, Request, cas
 from gridemos.verification.summaries.mean_scores import Test, mean_scores
 from gridemos.verification.summaries.reduction import Groups
 from gridemos.verification.summaries.totals import COMPARED
-from gridemos.verification.weights import Weights
 
 SKILL_PERCENTILES = (10.0, 30.0, 50.0, 70.0, 80.0, 90.0, 95.0, 99.0)
 _SKILL_SCORES = {"crps": "crpss", "twcrps": "twcrpss", "twcrps_curve": "twcrpss_curve"}
 
 
+@shows_options(SCORE_DEFAULTS)
 def compare(
     forecasts: Mapping[str, Forecast],
     observations: xr.DataArray,
     *,
     reference: str | None = None,
-    thresholds: ArrayLike | None = None,
     skill_thresholds: ArrayLike | None = None,
     confidence: float | None = 0.95,
-    keep: Dimensions = (),
-    by: str | xr.DataArray | None = None,
-    weights: Weights | None = None,
-    coverage: float | None = None,
-    bins: int | None = None,
-    obs_resolution: Resolution | None = None,
-    joint: Dimensions = (),
-    seed: int = 0,
+    **options: Unpack[ScoreOptions],
 ) -> xr.Dataset:
     """Score forecasts on their common cases, and say which differences are real.
 
@@ -102,21 +96,15 @@ def compare(
         raise InputError(
             Option("reference"), f" is {reference!r}. Choose one of {list(forecasts)}."
         )
-    cases = common_cases(forecasts, observations, weights)
+    options = with_defaults(options)
+    cases = common_cases(forecasts, observations, options["weights"])
     for name, forecast in forecasts.items():
         warn_of_unmatched(name, forecast, cases.description)
-    kept = cases.dimensions(keep)
-    request = Request(
-        coverage=coverage_for(cases, coverage),
-        bins=bins_for(cases, bins),
-        thresholds=thresholds_for(cases, thresholds),
-        curve=thresholds_for(cases, skill_thresholds, SKILL_PERCENTILES, "skill_"),
-        resolution=resolution_in(cases.units, obs_resolution),
-        joint=joint_dimensions(cases, joint, kept),
-        seed=seed,
-    )
+    kept = cases.dimensions(options["keep"])
+    curve = thresholds_for(cases, skill_thresholds, SKILL_PERCENTILES, "skill_")
+    request = replace(Request.of(cases, options, kept), curve=curve)
     level = None if confidence is None else checked_share(confidence, "confidence")
-    groups, values = groups_for(by, cases), case_values(cases, request)
+    groups, values = groups_for(options["by"], cases), case_values(cases, request)
     scores = with_checks(compare_cases(values, reference, level, kept, groups), values)
     scores = without_local_thresholds(with_skill(scores, reference))
     scores.coords["unmatched_runs"] = _unmatched_runs(forecasts, cases)

@@ -19,7 +19,15 @@ from gridemos.predict.parameters import Outcome
 from gridemos.verification import multivariate
 from gridemos.verification.cases import Cases
 from gridemos.verification.lost_cases import Scored
-from gridemos.verification.score_options import Thresholds
+from gridemos.verification.rounding import resolution_in
+from gridemos.verification.score_options import (
+    ScoreOptions,
+    Thresholds,
+    bins_for,
+    coverage_for,
+    joint_dimensions,
+    thresholds_for,
+)
 from gridemos.verification.scores import (
     covered_share,
     has_point_masses,
@@ -48,6 +56,17 @@ class Request:
     #: The dimensions of the energy and variogram scores.
     joint: tuple[Hashable, ...] = ()
     seed: int = 0
+
+    @classmethod
+    def of(cls, cases: Cases, options: ScoreOptions, kept: tuple[Hashable, ...]) -> "Request":
+        return cls(
+            coverage=coverage_for(cases, options["coverage"]),
+            bins=bins_for(cases, options["bins"]),
+            thresholds=thresholds_for(cases, options["thresholds"]),
+            resolution=resolution_in(cases.units, options["obs_resolution"]),
+            joint=joint_dimensions(cases, options["joint"], kept),
+            seed=options["seed"],
+        )
 
 
 @dataclass(frozen=True)
