@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from gridemos.cli import failures
+from gridemos.command_words import as_flags
 from gridemos.errors import GridemosWarning, InputError, Message
-from gridemos.report.command_line import as_flags
 
 _TICK_SECONDS = 0.2
 

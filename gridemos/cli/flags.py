@@ -7,7 +7,7 @@ from typing import Any
 
 from gridemos.cli import values
 from gridemos.cli.values import count, number, one_of, or_none, several, whole
-from gridemos.report.command_line import flag as spelt
+from gridemos.command_words import flag as spelt
 
 #: Only the options that the user gave, since a preset or a store must tell them from defaults.
 Given = Mapping[str, Any]
@@ -71,6 +71,7 @@ PREDICTORS = _fields(
     "more terms for the centre: neighbouring_leads, season, a coordinate or variable of the "
     "forecast's files, a field in a file, or a FILE alone for all its fields",
 )
+# The families are named here, since the registry loads SciPy and the help must not wait for it.
 MODEL = Group("model", (
     Flag("model", "MODEL", "tn (default), ln, gev, tgev, tn+ln, normal, logistic, t; for rain gev0 "
          "or csg0; or two with a --threshold, such as tn-ln"),

@@ -13,7 +13,7 @@ from gridemos.cli.console import Console
 from gridemos.cli.failures import BAD_USAGE
 from gridemos.cli.flags import Flag, Given
 from gridemos.cli.usage import COMMANDS, Argument, Command
-from gridemos.report.command_line import flag as spelt
+from gridemos.command_words import flag as spelt
 
 #: The commands that share a module. Any other has the module of its own name.
 _MODULE_OF = dict.fromkeys(("calibrate", "fit", "predict"), "calibration")

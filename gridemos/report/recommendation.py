@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gridemos.command_words import as_words
 from gridemos.errors import InputError, as_python
-from gridemos.report.command_line import as_words
 from gridemos.tuning.result import ARRAY_OPTION, recorded_settings
 from gridemos.tuning.study import RAW
 from gridemos.verification.cautions import cautions as score_cautions

@@ -12,9 +12,9 @@ from distributed import KilledWorker
 
 from gridemos.cli.console import Console, Progress
 from gridemos.cli.parser import options_of
+from gridemos.command_words import as_flags
 from gridemos.errors import Either, InputError, Option, warn
 from gridemos.extras import require
-from gridemos.report.command_line import as_flags
 
 
 @pytest.mark.parametrize(

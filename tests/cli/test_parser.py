@@ -1,5 +1,6 @@
 import inspect
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -8,15 +9,17 @@ import typing
 import pytest
 
 import gridemos
+from gridemos.accessor.ensemble import EnsembleAccessor
 from gridemos.accessor.verification import VerifyVerb
 from gridemos.cli import flags, main
 from gridemos.cli.parser import parse
 from gridemos.cli.usage import COMMANDS
+from gridemos.command_words import as_words
+from gridemos.core.registry import FAMILIES
 from gridemos.cube.space.interpolation import at_stations
 from gridemos.cube.time.aggregation import over_period
 from gridemos.forecast import products
 from gridemos.model.options import DEFAULTS, FitOptions
-from gridemos.report.command_line import as_words
 from gridemos.tuning.tune import tune
 from tests.cli import reference
 
@@ -53,6 +56,13 @@ def test_choices_are_those_of_python():
         hint = hints[option]
         literal = hint if typing.get_origin(hint) is typing.Literal else typing.get_args(hint)[0]
         assert tuple(metavar.strip("{}").split(",")) == typing.get_args(literal)
+
+
+def test_every_family_is_named_where_a_model_is_chosen():
+    in_help = next(flag.help for flag in flags.MODEL.flags if flag.option == "model")
+    assert set(FAMILIES) <= set(re.findall(r"[\w+]+", in_help))
+    for function in (EnsembleAccessor.fit, gridemos.distribution):
+        assert set(FAMILIES) <= set(re.findall(r'"([\w+]+)"', function.__doc__))
 
 
 def test_only_what_was_given_is_passed_on():

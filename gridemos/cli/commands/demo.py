@@ -10,12 +10,12 @@ from gridemos.cli import flags, parser
 from gridemos.cli.commands.tuning import REPORT, SCORES
 from gridemos.cli.console import Console
 from gridemos.cli.summary import as_lines
+from gridemos.command_words import as_words
 from gridemos.datasets import synthetic_stations
 from gridemos.errors import InputError
 from gridemos.io.write import write_many
 from gridemos.io.writing.durable import write_whole
 from gridemos.io.writing.paths import check_folder, writable_path
-from gridemos.report.command_line import as_words
 
 _FILES = ("forecast.nc", "observations.nc", "prediction.nc", "coefficients.nc", SCORES, REPORT)
 #: Holds a digest of each file that the demo made. It replaces no other.

@@ -11,13 +11,13 @@ from gridemos.cli.cluster import computing
 from gridemos.cli.console import Console
 from gridemos.cli.inputs import MEMBERS, Inputs, stored_kind
 from gridemos.cli.summary import Row, Summary, as_lines
+from gridemos.command_words import as_flags
 from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.time.instants import STANDARD_CALENDAR, format_duration, format_span
 from gridemos.errors import InputError
 from gridemos.io.inspection import account
 from gridemos.io.results import open_result
-from gridemos.report.command_line import as_flags
 
 
 def run_inspect(given: flags.Given, console: Console) -> None:

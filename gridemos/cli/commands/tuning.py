@@ -13,9 +13,9 @@ from gridemos.cli.console import Console
 from gridemos.cli.inputs import Cube, Inputs
 from gridemos.cli.outputs import Outputs, require_folder
 from gridemos.cli.summary import Summary
+from gridemos.command_words import as_words
 from gridemos.errors import InputError
 from gridemos.io.writing.paths import writable_path
-from gridemos.report.command_line import as_words
 from gridemos.report.figures import missing_matplotlib
 from gridemos.report.page import write_report
 from gridemos.report.recommendation import recommend

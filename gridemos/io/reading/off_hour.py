@@ -45,9 +45,8 @@ def marked(array: xr.DataArray, tolerance: object) -> xr.DataArray:
     Until then a nearer report may still come. To wait only if one did would let later reports
     change earlier forecasts.
     """
-    duration = max(
-        checked_tolerance(tolerance), report_delay(array)
-    )  # it may have been moved before
+    # The reports may have been moved before, with a wider tolerance.
+    duration = max(checked_tolerance(tolerance), report_delay(array))
     array = array.assign_attrs({TIME_TOLERANCE: format_duration(duration)})
     attrs = {"long_name": "longest time from an hour to the report that stands for it"}
     return array.assign_coords({REPORT_DELAY: ((), duration, attrs)})

@@ -75,10 +75,8 @@ def _join_stations(
     (dim,), (own_dim,) = dims, own_dims
     stored, offered_stations = stations_of(cases, dims), stations_of(given.cases, own_dims)
     new = new_stations(stored, offered_stations, "store")
-    if new.size in (
-        0,
-        offered_stations.size,
-    ):  # a forecast of other stations alone is refused later
+    # A forecast of other stations alone is refused later.
+    if new.size in (0, offered_stations.size):
         return False
     labels = offered_stations.labels
     names = few([labels[row] for row in new])

@@ -1,4 +1,4 @@
-"""Python options as the words of a command line, for the report and the commands alike."""
+"""Python options as the words of a command line or of a command's message."""
 
 import shlex
 from collections.abc import Collection, Mapping
