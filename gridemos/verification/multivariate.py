@@ -11,6 +11,7 @@ from gridemos.cube.axes import member_dim
 from gridemos.cube.cf.units import power
 from gridemos.cube.cf.valid_range import masking_for, warn_of_implausible
 from gridemos.cube.description import description_of
+from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import InputError, Option
 from gridemos.forecast.evaluation import check_forecast, labelled, require_ensemble
 from gridemos.verification.cases import Dimensions, dimensions_named
@@ -53,6 +54,7 @@ def _labelled(
 ) -> xr.DataArray:
     require_ensemble(ensemble, f"The {name} score")
     check_forecast(ensemble)
+    ensemble = checked_for_running_totals(ensemble, observations)
     description = description_of(ensemble)
     cases, units = description.cases, description.quantity.units
     joint = dimensions_named(dims, cases.dims, description.axes, "dims")

@@ -288,6 +288,7 @@ def rank(
 ) -> xr.DataArray:
     """The observation's place among the members present, from 1, with ties broken at random."""
     require_ensemble(ensemble, "The rank")
+    ensemble = checked_for_running_totals(ensemble, observations)
     cases, observed = _cases_and_observed(ensemble, observations)
     resolution = resolution_in(cases.attrs.get("units"), obs_resolution)
     return labelled(

@@ -10,6 +10,8 @@ from tests.support import no_compute
 
 VERBS = {
     "crps": lambda forecast, observed: forecast.emos.crps(observed),
+    "rank": lambda forecast, observed: forecast.emos.rank(observed),
+    "energy": lambda forecast, observed: forecast.emos.energy_score(observed, dims="lead"),
     "verify": lambda forecast, observed: forecast.emos.verify(observed).crps,
     "fit": lambda forecast, observed: forecast.emos.fit(observed, model="csg0", runs="latest"),
     "sum": lambda forecast, _: forecast.emos.over_period("24h", how="sum"),
