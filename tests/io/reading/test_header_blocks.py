@@ -201,3 +201,14 @@ def test_a_sparse_table_is_refused_before_its_cube_is_made():
     times = pd.date_range("2021", periods=rows, freq="min")
     with pytest.raises(InputError, match=r"limit of 100,000,000 cells.*time_tolerance"):
         open_observations(pd.DataFrame({"time": times, "station": range(rows), "wind": 1.0}))
+
+
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_a_position_to_the_south_and_west_may_have_a_sign_too(tmp_path, sign):
+    path = tmp_path / "site.csv"
+    path.write_text(
+        f"# latitude: {sign}33.4 S\n# longitude: {sign}70.6 W\n"
+        "time,wind_speed (m/s)\n2024-01-01 00:00,3\n2024-01-01 01:00,4\n"
+    )
+    observed = open_observations(path)
+    assert (observed.latitude.item(), observed.longitude.item()) == (-33.4, -70.6)

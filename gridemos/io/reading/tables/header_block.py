@@ -76,16 +76,10 @@ class HeaderBlock:
         by_kind = {read_header(key).kind: value for key, value in general.items()}
         positions: dict[str, dict[str, float]] = {}
         for station, key, value in statements:
-            kind, number = (
-                read_header(key).kind,
-                _POSITION.fullmatch(unicodedata.normalize("NFKC", value)),
-            )
-            if kind in POSITION_KINDS and number:
-                sign = -1 if number[2] in ("S", "W") else 1
-                scale = _METRES_A_FOOT if read_header(key).note in ("ft", "feet") else 1
-                positions.setdefault(kind, {})[station] = (
-                    sign * scale * float(number[1].replace(",", "."))
-                )
+            header, number = read_header(key), _as_position(value)
+            if header.kind in POSITION_KINDS and number is not None:
+                scale = _METRES_A_FOOT if header.note in ("ft", "feet") else 1
+                positions.setdefault(header.kind, {})[station] = scale * number
         headers = self._headers(general, units_in(by_kind.get("units", "")))
         return Table(frame, origin, headers, by_kind.get("quantity"), _zone(statements), positions)
 
@@ -230,8 +224,16 @@ def _units_in_legend(legend: str) -> str | None:
     return next(filter(None, (units_in(text, usual_only=True) for text in phrases)), None)
 
 
+def _as_position(text: str) -> float | None:
+    """Degrees or a height. Both "3.5 W" and "-3.5 W" lie to the west."""
+    if not (found := _POSITION.fullmatch(unicodedata.normalize("NFKC", text))):
+        return None
+    number = float(found[1].replace(",", "."))
+    return -abs(number) if found[2] in ("S", "W") else number
+
+
 def _is_number(text: str) -> bool:
-    return bool(_POSITION.fullmatch(unicodedata.normalize("NFKC", text)))
+    return _as_position(text) is not None
 
 
 def _plain(key: str) -> str:
