@@ -12,7 +12,7 @@ from gridemos.cube.cf.names import find_time_names
 from gridemos.errors import InputError
 from gridemos.io.open import SOURCES, open_forecast, read_observations
 from gridemos.io.reading.sources import Source, list_sources, naming
-from gridemos.io.reading.variables import candidates_in, with_coordinates
+from gridemos.io.reading.variables import SITE_NAMES, candidates_in, with_coordinates
 
 
 def split_named(text: str) -> tuple[str | None, str]:
@@ -33,7 +33,15 @@ def variables_in(paths: str | Sequence[str]) -> list[str]:
         naming(source.path),
         xr.open_dataset(source.path, engine=engine, decode_times=False) as data,
     ):
-        return list(candidates_in(with_coordinates(data, [])))
+        heights = [name for name in data.data_vars if SITE_NAMES.fullmatch(str(name))]
+        data = fold_bounds(with_coordinates(data, []).reset_coords(heights))
+        return [name for name in candidates_in(data) if data[name].ndim]
+
+
+def static_field(name: str, paths: Sequence[str]) -> xr.DataArray | None:
+    """A variable of the first file that has no time; None for any other."""
+    field = _static(name, list_sources(paths)[0])
+    return None if field is None or any(find_time_names(field)[:3]) else field
 
 
 def open_field(name: str, path: str) -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gridemos.cli import flags
 from gridemos.cli.console import Console
-from gridemos.cli.fields import open_field, split_named, variables_in
+from gridemos.cli.fields import open_field, split_named, static_field, variables_in
 from gridemos.cli.flags import Given
 from gridemos.cube.axes import find_axes
 from gridemos.cube.cf.metadata import cases_of, with_sources
@@ -163,10 +163,23 @@ class Inputs:
             if names := variables_in(text):
                 return [self._field(f"{name}={text}", like) for name in names]
         elif like is not None and text not in like.coords and text not in BUILT_IN_NAMES:
-            with suppress(InputError):  # the model then says what the name may be
-                field = self._noted(open_forecast(self._given["forecast"], variable=text))
-                return [(text, self._at(field, like, f"field {text}"))]
+            field = self._in_forecast_files(text)
+            if field is not None:
+                return [(text, self._at(self._noted(field), like, f"field {text}"))]
         return [self._field(text, like)]
+
+    def _in_forecast_files(self, name: str) -> xr.DataArray | None:
+        """None if the variable is not there. The model then says what the name may be."""
+        if not (paths := self._given.get("forecast")):
+            return None
+        layout = flags.FORECAST_READING.without("variable", "units", "mean", "sd").pick(self._given)
+        if name in variables_in(paths) and (static := static_field(name, paths)) is not None:
+            return static
+        # A field without members cannot be read with --member.
+        for reading in (layout, {k: v for k, v in layout.items() if k != "member"}):
+            with suppress(InputError):
+                return open_forecast(paths, variable=name, **reading)
+        return None
 
     def _field(
         self, text: str, like: Labelled | None, **how: Any

@@ -14,13 +14,18 @@ from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.units import convert, same_units
-from gridemos.cube.cf.valid_range import largest_magnitude
+from gridemos.cube.cf.valid_range import (
+    HIGHEST_NEGATIVE_CODE,
+    largest_magnitude,
+    without_negative_codes,
+)
 from gridemos.cube.description import Description
 from gridemos.cube.indexing import take_blocks
 from gridemos.cube.layout import from_canonical
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR, format_duration, positions_in
 from gridemos.errors import Either, InputError, Option, warn
+from gridemos.model.field_names import by_level, usable_name
 from gridemos.model.options import Predictors
 
 _YEAR_DAYS = {STANDARD_CALENDAR: 365.2425, "julian": 365.25, "360_day": 360, "all_leap": 366}
@@ -56,8 +61,8 @@ def _neighbouring_leads(
     """The same run's mean at the leads around this one, less its own; 0 where there is none."""
     if not has_neighbouring_leads(axes):
         raise InputError(
-            "The predictor 'neighbouring_leads' needs a cube with several leads, indexed by issue "
-            "time. Give it all leads, or leave the predictor out."
+            "The model uses 'neighbouring_leads', so it needs a cube with several leads, indexed "
+            "by issue time. Give it all leads and select afterwards, or fit without them."
         )
     leads = np.array(trained, "m8[s]").astype("m8[ns]")
     rank = positions_in(leads, axes.leads)
@@ -118,9 +123,17 @@ def known_deviation(term: str) -> float:
 
 
 def resolve_predictors(
-    given: Predictors, option: str = "predictors", forecast: xr.DataArray | None = None
+    given: Predictors,
+    option: str = "predictors",
+    forecast: xr.DataArray | None = None,
+    *,
+    levels_of: Callable[[str, xr.DataArray], list[str]] | None = None,
 ) -> tuple[tuple[str, ...], dict[str, xr.DataArray]]:
-    """The predictors' names, and the data of those that are not built in."""
+    """The predictors' names, and the data of those that are not built in.
+
+    A model that selects among fields takes them as they come. It gives ``levels_of``, which names
+    the dimensions to split a field along, and its fields get usable names.
+    """
     if given is None:
         return (), {}
     if isinstance(given, xr.Dataset):  # without its bounds, grid mapping and text
@@ -133,6 +146,10 @@ def resolve_predictors(
         single = isinstance(given, str | xr.DataArray) or not isinstance(given, Iterable)
         listed = [given] if single else list(given)
         items = [(x.name, x) if isinstance(x, xr.DataArray) else (x, None) for x in listed]  # type: ignore[misc]
+    if levels_of:
+        if forecast is None:  # a trained model knows its terms, and needs only data
+            items = [(name, data) for name, data in items if data is not None]
+        items = [each for item in items for each in _as_they_come(*item, levels_of)]
     names = tuple(name for name, _ in items)
     fields = {}
     for name, data in items:
@@ -155,12 +172,22 @@ def resolve_predictors(
     return names, fields
 
 
+def _as_they_come(
+    name: Any, data: Any, levels_of: Callable[[str, xr.DataArray], list[str]]
+) -> list[tuple[str, Any]]:
+    if not (isinstance(name, str) and isinstance(data, xr.DataArray)):
+        return [(name, data)]
+    levels = by_level(name, data, levels_of(usable_name(name), data))
+    return [(usable_name(label), field) for label, field in levels]
+
+
 def _coordinate(forecast: xr.DataArray, name: str, option: str) -> xr.DataArray:
     if name in _BUILT_IN or name not in forecast.coords or forecast[name].dtype.kind not in "biuf":
         built_in = [key for key, value in _BUILT_IN.items() if value.option == option]
         raise InputError(
-            f"{name!r} is neither a numeric coordinate of the forecast nor one of the built-in "
-            f"{option} {built_in}. Pass its data, as in ",
+            f"{name!r} is neither a numeric coordinate of the forecast",
+            Either("", ", a variable of its files,"),
+            f" nor one of the built-in {option} {built_in}. Pass its data, as in ",
             _as_field("predictors", name),
         )
     return forecast[name]
@@ -213,7 +240,10 @@ def field_terms(
     """
     missing = xr.Variable((), np.nan)
     if field is None and name not in description.cases.coords:
-        warn(f"The predictor {name!r} was not given, so it was taken to have its usual value.")
+        warn(
+            f"The predictor {name!r} was not given, so it was taken to have its usual value. ",
+            ("Pass it with each run, in ", Option("predictors"), "."),
+        )
         return missing, missing
     data = description.cases[name] if field is None else field
     _require_known_at_issue_time(name, data, description.axes)
@@ -226,17 +256,27 @@ def field_terms(
     if member not in data.dims or is_raised or data.attrs.get("units", "") != units:
         # Otherwise the reduction of the members leaves the codes out, without a copy.
         data, largest = _without_missing_value_codes(data), np.inf
-        data = convert(data, units) if units else data
+        if data.dtype.kind == "f":
+            data = xr.apply_ufunc(
+                without_negative_codes, data, dask="parallelized", keep_attrs=True
+            )
+        data = convert(data.rename(data.name or name), units) if units else data
     if is_raised:
         data = data.copy(deep=False, data=np.sign(data.data) * abs(data.data) ** power)
     # A run may lack the field. An archive that lacks it throughout is a mistake.
     several = len(description.axes.issue_time) > 1
 
-    def aligned(values: xr.DataArray) -> xr.Variable:
+    def aligned(values: xr.DataArray, *, warns: bool = True) -> xr.Variable:
         what = f"predictor {name!r}"
-        return align_with_cases(
+        variable, overlap = align_with_cases(
             values, description, what=what, static=True, require_overlap=several
-        )[0]
+        )
+        if warns and not overlap.any():
+            warn(
+                f"The {what} has no values for this run, so it was taken to have its usual "
+                "value. Check that it is of the same run as the forecast."
+            )
+        return variable
 
     if member not in data.dims:
         return aligned(data), missing
@@ -249,12 +289,17 @@ def field_terms(
         output_dtypes=["f4" if data.dtype == "f4" else "f8"] * 2,
         keep_attrs=True,
     )
-    return aligned(mean), aligned(sd)
+    return aligned(mean), aligned(sd, warns=False)
 
 
 def _mean_and_sd(members: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
     groups = np.zeros(members.shape[-1], int)
-    mean, variance = reduce_members(members, -1, groups, 1, valid_range=(-largest, largest))
+    reduce = partial(reduce_members, valid_range=(-largest, largest))
+    mean, variance = reduce(members, -1, groups, 1)
+    # No member lies further below the mean, which spares most fields a search for codes.
+    lowest = mean - np.sqrt(np.nan_to_num(variance) * members.shape[-1])
+    if (lowest < HIGHEST_NEGATIVE_CODE + 1).any():
+        mean, variance = reduce(without_negative_codes(members), -1, groups, 1)
     return mean, np.sqrt(variance)
 
 

@@ -22,7 +22,8 @@ from gridemos.cube.cf.names import is_vertical, split_space
 from gridemos.cube.description import Description, description_of
 from gridemos.cube.remedies import by_xarray
 from gridemos.cube.time.instants import DAY, format_duration, parse_duration
-from gridemos.errors import InputError, Option
+from gridemos.errors import InputError, Option, warn
+from gridemos.model.field_names import level_dims
 from gridemos.model.groups import Label, resolve_groups
 from gridemos.model.limits_and_power import (
     Limits,
@@ -415,14 +416,20 @@ class Specification:
 
     def with_fields(self, predictors: Predictors) -> Self:
         """The same model, with the data of its predictors for another forecast."""
-        _, fields = resolve_predictors(predictors)
-        unknown = sorted(set(fields) - {name for name, _ in self.predictor_units})
-        if unknown:
-            raise InputError(
-                f"The model was not trained on {unknown}. Its fields are "
-                f"{[name for name, _ in self.predictor_units]}."
-            )
-        return dataclasses.replace(self, fields={**self.fields, **fields})
+        trained = [name for name, _ in self.predictor_units]
+
+        def levels_of(name: str, field: xr.DataArray) -> list[str]:
+            return [] if name in trained else level_dims(field)
+
+        _, fields = resolve_predictors(predictors, levels_of=levels_of if self.estimator else None)
+        known = {name: field for name, field in fields.items() if name in trained}
+        if unknown := sorted(fields.keys() - known.keys()):
+            fault = f"The model was not trained on {unknown}. Its fields are {trained}."
+            # A variable that is new in a weather model's files must not stop a daily job.
+            if not (self.estimator and known):
+                raise InputError(f"{fault} Give only those, or train a new model.")
+            warn(f"{fault} The others were left out; to use them, train a new model.")
+        return dataclasses.replace(self, fields={**self.fields, **known})
 
     def without_fields(self) -> Self:
         """For a Dask task, which should not carry a copy of the user's data."""
@@ -479,8 +486,17 @@ def specify(forecast: xr.DataArray | Description, **options: Unpack[FitOptions])
         values["limits"] = tuple(e.item() if getattr(e, "ndim", None) == 0 else e for e in ends)
     values["threshold"] = in_units_of(values["threshold"], quantity)
     fields: dict[str, xr.DataArray] = {}
+
+    def levels_of(name: str, field: xr.DataArray) -> list[str]:
+        """Where the forecast has levels too, each of them meets the field's own."""
+        if any(cases.sizes[dim] > 1 for dim in level_dims(cases)):
+            return []
+        return [dim for dim in level_dims(field) if field.sizes[dim] > 1]
+
     for option in ("predictors", "spread_predictors"):
-        values[option], given = resolve_predictors(values[option], option, cases)
+        values[option], given = resolve_predictors(
+            values[option], option, cases, levels_of=levels_of if values["estimator"] else None
+        )
         fields |= given
     units = {name: str(predictor.attrs.get("units", "")) for name, predictor in fields.items()}
     with_leads = "neighbouring_leads" in values["predictors"]

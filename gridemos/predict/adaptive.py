@@ -27,6 +27,7 @@ from gridemos.model.specification import Specification
 from gridemos.predict import places
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
+from gridemos.predict.unusual_fields import FAR, NOTABLE, UnusualFields
 
 
 def design_of_coefficients(
@@ -124,7 +125,7 @@ def _predict_block(
     shape, groups = table.shape[:-1], len(design.groups)
     valid, *given = (np.broadcast_to(array, shape) for array in arrays)
     results = [np.empty(shape) for _ in range(2 + (design.family == "t"))]
-    status = np.zeros(shape, "i1")
+    status, unusual = np.zeros(shape, "i1"), UnusualFields()
     for part in in_cache_sized_parts(shape):
         here = np.moveaxis(table[part], -1, 0)[rows]
         neighbours = [here[0] + change[part] for change in given[: -len(names)]]
@@ -136,10 +137,17 @@ def _predict_block(
             location, scale = links.parameters(
                 design, fitted, forecast_terms(design, here, neighbours, times)
             )
+            far = [
+                _is_far(name, values, fitted)
+                for name, values in zip(design.fields, here[2 + groups :], strict=True)
+            ]
+        unusual.add(design.fields, far)
+        borrowed = fitted[names[-1]] == Status.PRIOR_ONLY
         for reason, where in (  # a later reason replaces an earlier one
-            (Outcome.SITE_BIAS_UNKNOWN, fitted[names[-1]] == Status.PRIOR_ONLY),
+            (Outcome.SITE_BIAS_UNKNOWN, borrowed),
             (Outcome.GROUP_REPLACED_BY_ENSEMBLE_MEAN, np.isnan(here[2 : 2 + groups]).any(axis=0)),
             (Outcome.PREDICTOR_REPLACED, np.isnan(here[2 + groups :]).any(axis=0)),
+            (Outcome.EXTRAPOLATED, np.any(far, axis=0) & ~borrowed),
             (Outcome.NO_COEFFICIENTS, np.isnan(location + scale)),
             (Outcome.TOO_FEW_CASES, fitted[names[-1]] == Status.TOO_FEW_CASES),
             (Outcome.FORECAST_MISSING, np.isnan(here[0])),
@@ -148,4 +156,15 @@ def _predict_block(
         parameters, gap = (location, scale, fitted.get("degrees_of_freedom")), np.isnan(location)
         for result, parameter in zip(results, parameters, strict=False):
             result[part] = np.where(gap, np.nan, parameter)  # type: ignore[arg-type]
+    unusual.warn_if_common(results[0])
     return *results, status
+
+
+def _is_far(field: str, values: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Where a field that the model relies on lies far from its usual value."""
+    deviation = fitted[f"deviation_{field}"]
+    far = abs(values - fitted[f"usual_{field}"]) > FAR * deviation
+    if far.any():
+        shift = abs(fitted[f"slope_{field}"]) * deviation / fitted["typical_error"]
+        far &= links.FIELD_REACH * (shift + abs(fitted[f"spread_slope_{field}"])) > NOTABLE
+    return far

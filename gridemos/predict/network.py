@@ -26,6 +26,7 @@ from gridemos.model.specification import Specification
 from gridemos.predict import adaptive
 from gridemos.predict.coefficient_lookup import runs_and_leads_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
+from gridemos.predict.unusual_fields import FAR, NOTABLE, UnusualFields
 
 _ARRAYS = [PREFIX + name for name in layers.STORED]
 _CONSTANTS = ("error_sd", "shape", "trust_elsewhere")
@@ -171,13 +172,16 @@ def _predict_block(
     which = np.broadcast_to((np.cumsum(changed) - 1).reshape(vectors.shape[:-1]), shape)
 
     results = [np.empty(shape) for _ in spec.families[0].parameters]
-    status = np.array(first_status)
+    status, unusual = np.array(first_status), UnusualFields()
+    fields = [inputs.names.index(name) for name in spec.centre_terms]
     for part in in_cache_sized_parts(shape):
         here = np.shape(which[part])
         with np.errstate(all="ignore"):
             rows = inputs(table[part], *(array[part] for array in given))
             located = embedding[part].reshape(-1, *embedding.shape[-2:]).transpose(1, 2, 0)
-            found = _evaluate(networks, which[part].ravel(), rows.reshape(len(rows), -1), located)
+            cases = which[part].ravel(), rows.reshape(len(rows), -1), located
+            found = _evaluate(networks, *cases)
+            far, change = _far_fields(networks, *cases, fields, found)
             shift, log_factor, error_sd, learned_shape, elsewhere = found.reshape(-1, *here)
             unknown = np.isnan(located[0, 0]).reshape(here)
             if spec.blended:  # where there is no network, the linear forecast stands
@@ -187,13 +191,21 @@ def _predict_block(
                 outputs = (np.nan_to_num(share * each) for each in (shift, log_factor))
                 parameters = (*layers.corrected(np, location, scale, *outputs), freedom)
             else:
-                outputs = (weight[part] * each for each in (shift, log_factor))
+                share = weight[part]
+                outputs = (share * each for each in (shift, log_factor))
                 guess = layers.corrected(np, table[part][..., 0].astype("f8"), error_sd, *outputs)
                 parameters = parameters_of(spec.model, *guess, learned_shape)
                 status[part] = _status(table[part], labels, unknown, error_sd, weight[part])
-        gap = np.isnan(parameters[0])
+            gap = np.isnan(parameters[0])
+            doubtful = (share * change.reshape(here) > NOTABLE) & ~gap
+        if doubtful.any():
+            # The linear model has counted those that it found.
+            new = doubtful & (status[part] != Outcome.EXTRAPOLATED)
+            unusual.add(spec.centre_terms, list(far & new.ravel()))
+            status[part] = np.where(doubtful, np.int8(Outcome.EXTRAPOLATED), status[part])
         for result, parameter in zip(results, parameters, strict=False):
             result[part] = np.where(gap, np.nan, parameter)
+    unusual.warn_if_common(results[0])
     return *results, status
 
 
@@ -210,6 +222,30 @@ def _evaluate(
             found[:2, own] = outputs.mean(axis=0)
             found[2:, own] = [[weights[name]] for name in _CONSTANTS]
     return found
+
+
+def _far_fields(
+    networks: list[dict],
+    which: np.ndarray,
+    rows: np.ndarray,
+    embedding: np.ndarray,
+    fields: list[int],
+    found: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each of ``fields`` is far from its mean, and how much the far ones move the outputs."""
+    at = 3 + np.array(fields, int)
+    far, change = np.zeros((at.size, which.size), bool), np.zeros(which.size)
+    numbers = range(which.min(), which.max() + 1) if which.size and fields else ()
+    for number in numbers:
+        own = slice(None) if len(numbers) == 1 else which == number
+        mean, sd = (networks[number][name][fields, None] for name in ("input_mean", "input_sd"))
+        far[:, own] = (abs(rows[at][:, own] - mean) > FAR * sd) & (sd > 0)
+    if (some := far.any(axis=0)).any():
+        without = rows[:, some]
+        without[at] = np.where(far[:, some], np.nan, without[at])
+        usual = _evaluate(networks, which[some], without, embedding[..., some])
+        change[some] = abs(usual[:2] - found[:2, some]).sum(axis=0)
+    return far, change
 
 
 def _status(

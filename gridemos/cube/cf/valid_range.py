@@ -35,6 +35,8 @@ _CODES = (
     *(sign * code for sign in (1, -1) for code in (8888, 32767, 99999, 99999.9, 999999, 9999999)),
     *(-99, -99.9, -99.99, -32768, 65535, 2147483647, -2147483647, 1e10, -1e10),
 )
+#: A field of any quantity may well be 999 or -99, but hardly one of the codes from here down.
+HIGHEST_NEGATIVE_CODE = -999
 _WIND = re.compile(r"wind|gust|\b(ws|wspd|ff|si|fg|10si|10fg)\d*m?\b")
 _NOT_A_SPEED = re.compile(r"direction|\bdir\b|power|energy|stress|\brun\b")
 # Quantities in K or Pa that do not keep to the range of air temperature or surface pressure.
@@ -80,6 +82,12 @@ def masking_for(obj: Labelled | Quantity) -> Callable[[np.ndarray], np.ndarray]:
     """``mask_implausible`` as a function of plain arrays that hold the quantity of ``obj``."""
     quantity = quantity_of(obj)
     return partial(_masked, limits=valid_range(quantity), codes=_codes(quantity))
+
+
+def without_negative_codes(values: np.ndarray) -> np.ndarray:
+    """NaN for codes such as -9999, in values of any quantity."""
+    codes = tuple(code for code in _CODES if code <= HIGHEST_NEGATIVE_CODE)
+    return _masked(values, (-np.inf, np.inf), codes)
 
 
 def warn_of_implausible(

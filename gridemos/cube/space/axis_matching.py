@@ -246,8 +246,8 @@ def match_extra(source: Labelled, own: Dims, like: Labelled, dims: Dims, what: s
     for dim in spare:
         if source.sizes[dim] > 1:
             raise InputError(
-                f"The {what} have a dimension {dim!r} of length {source.sizes[dim]} that the "
-                "forecast lacks. Select one value, for example with ",
+                f"The forecast lacks the dimension {dim!r} of the {what}, which has the length "
+                f"{source.sizes[dim]}. Select one value, for example with ",
                 by_xarray(f".isel({dim}=0)"),
                 ".",
             )

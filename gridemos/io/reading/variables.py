@@ -26,7 +26,7 @@ _COORDINATE_NAMES = re.compile(
     re.I,
 )
 _AUXILIARY_ATTRS = ("flag_values", "flag_masks", "sample_dimension", "instance_dimension")
-_SITE_NAMES = re.compile("(station_|surface_)?(alt|altitude|elev|elevation|height)", re.I)
+SITE_NAMES = re.compile("(station_|surface_)?(alt|altitude|elev|elevation|height)", re.I)
 _EASTWARD = re.compile(
     r"(?<![a-z])(u(?=as|grd|wnd|wind|a$|gust|[^a-z]|$)|x(?=_?wind)|eastward)", re.I
 )
@@ -52,7 +52,7 @@ def with_coordinates(dataset: xr.Dataset, named: Sequence[str]) -> xr.Dataset:
         or "cf_role" in array.attrs
         # verif calls its forecasts "ensemble".
         or (_COORDINATE_NAMES.fullmatch(str(name)) and (array.ndim < 2 or name not in MEMBER_NAMES))
-        or (_SITE_NAMES.fullmatch(str(name)) and array.ndim < min(most_dims, 2))
+        or (SITE_NAMES.fullmatch(str(name)) and array.ndim < min(most_dims, 2))
         or name in named
     ]
     return dataset.set_coords(labels) if labels else dataset
@@ -69,7 +69,7 @@ def candidates_in(dataset: xr.Dataset) -> dict[str, dict]:
     numeric = {
         str(name): variable
         for name, variable in dataset.data_vars.variables.items()
-        if variable.dtype.kind in "fiu" and "grid_mapping_name" not in variable.attrs
+        if variable.dtype.kind in "bfiu" and "grid_mapping_name" not in variable.attrs
     }
     # A land mask or a model constant lacks the dimensions of time and members.
     case_dims = {dim for dim in dataset.dims if _COORDINATE_NAMES.fullmatch(str(dim))}
@@ -79,6 +79,7 @@ def candidates_in(dataset: xr.Dataset) -> dict[str, dict]:
         | {
             "auxiliary": name in referred_to
             or "auxiliary" in variable.attrs
+            or variable.dtype.kind == "b"
             or (case_dims and not case_dims & set(variable.dims))
             or (variable.ndim == 0 and len(numeric) > 1)
             or any(key in variable.attrs for key in _AUXILIARY_ATTRS)

@@ -185,9 +185,8 @@ def _agrees(
 ) -> bool:
     held = getattr(stored, name)
     if name in _PREDICTOR_OPTIONS:
-        names, fields = resolve_predictors(value, name)
-        # The adaptive model keeps all its fields in one list, and can do without some for a day.
-        return set(fields) <= set(stored.predictors) if stored.estimator else names == held
+        # A model that selects among fields can do without some for a day, and ignores new ones.
+        return bool(stored.estimator) or resolve_predictors(value, name)[0] == held
     if name == "groups" and not isinstance(value, str):
         if not stored.member_labels:
             return False
