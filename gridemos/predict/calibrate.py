@@ -14,7 +14,7 @@ from gridemos.fit.member_statistics import reduce_ensemble
 from gridemos.fit.training import fit_coefficients, training_set
 from gridemos.fit.windows import training_schedule
 from gridemos.model.options import FitOptions, verb
-from gridemos.model.specification import specify
+from gridemos.model.specify import specify
 from gridemos.predict.network_training import fit_network
 from gridemos.predict.prediction import label_prediction, predict_parameters
 

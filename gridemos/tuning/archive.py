@@ -18,7 +18,7 @@ from gridemos.cube.time.running_totals import checked_for_running_totals
 from gridemos.errors import Either, InputError, Option
 from gridemos.fit.member_statistics import further_statistics, member_statistics
 from gridemos.fit.training import fit_statistics, training_set
-from gridemos.model.specification import specify
+from gridemos.model.specify import specify
 from gridemos.predict.prediction import apply_coefficients
 from gridemos.tuning.candidates import Candidate, suitable_models
 from gridemos.verification.alignment import take

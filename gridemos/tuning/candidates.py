@@ -12,7 +12,9 @@ import xarray as xr
 from gridemos.cube.cf.quantities import Kind
 from gridemos.cube.description import Description
 from gridemos.errors import Either, InputError, Message, Option
-from gridemos.model.specification import FitOptions, Specification, specify
+from gridemos.model.options import FitOptions
+from gridemos.model.specification import Specification
+from gridemos.model.specify import specify
 from gridemos.verification.summaries.percentiles import percentiles
 
 PAPER_MODELS = ("tn", "ln", "tn-ln", "gev", "tn-gev")

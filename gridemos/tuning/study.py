@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from gridemos.cube.time.instants import parse_duration
 from gridemos.errors import InputError
-from gridemos.model.specification import FitOptions, specify
+from gridemos.model.options import FitOptions
+from gridemos.model.specify import specify
 from gridemos.tuning.archive import Archive, Period, are_apart, runs_after, runs_in, span
 from gridemos.tuning.candidates import (
     Candidate,

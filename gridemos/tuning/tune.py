@@ -16,7 +16,7 @@ from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
 from gridemos.cube.time.late_observations import waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.forecast.evaluation import evaluate
-from gridemos.model.specification import FitOptions
+from gridemos.model.options import FitOptions
 from gridemos.tuning import candidates as grid
 from gridemos.tuning.archive import Archive, Period, runs_after, runs_in, span
 from gridemos.tuning.candidates import Candidate

@@ -9,7 +9,8 @@ import gridemos
 from gridemos import InputError
 from gridemos.core.statistics import dry_share, mean_difference
 from gridemos.fit.member_statistics import member_statistics
-from gridemos.model.specification import Specification, specify
+from gridemos.model.specification import Specification
+from gridemos.model.specify import specify
 from gridemos.predict.parameters import Outcome
 from tests.cubes import RUN, one_site, synthetic
 

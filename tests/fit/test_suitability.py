@@ -3,7 +3,7 @@ import pytest
 
 from gridemos.datasets import synthetic_stations
 from gridemos.errors import GridemosWarning
-from gridemos.model.specification import specify
+from gridemos.model.specify import specify
 from tests.support import no_compute
 
 

@@ -23,7 +23,8 @@ from gridemos.model.groups import resolve_groups
 from gridemos.model.options import DEFAULTS, FitOptions
 from gridemos.model.predictors import resolve_predictors
 from gridemos.model.presets import ADAPTIVE_MODELS, apply_preset
-from gridemos.model.specification import Specification, specify
+from gridemos.model.specification import Specification
+from gridemos.model.specify import specify
 
 STATISTICS_FIELD = "member_statistics"
 STATIC_PREDICTOR = "predictor_"
