@@ -68,9 +68,14 @@ def _connect(given: Given, console: Console, stack: ExitStack) -> Any:
             ) from error
         if not client.nthreads():
             console.say(f"The scheduler at {address} has no workers yet. The job waits for them.")
-    client.forward_logging("gridemos")  # workers say so when they compile
+    client.forward_logging("gridemos")  # workers say so when they compile or train
+    client.run(_set_log_level, logging.INFO)
     stack.callback(_stop_forwarding, client)
     return client
+
+
+def _set_log_level(level: int) -> None:
+    logging.getLogger("gridemos").setLevel(level)
 
 
 def _local_cluster(given: Given, debug: bool) -> Any:
@@ -150,3 +155,4 @@ def _stop_forwarding(client: Any) -> None:
     if client.status == "running":
         with suppress(Exception):  # the scheduler may be gone, and the job's error says so
             client.unforward_logging("gridemos")
+            client.run(_set_log_level, logging.NOTSET)

@@ -16,6 +16,7 @@ from gridemos.cube.cf.names import find_member, find_time_names
 from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import (
     HIGHEST_NEGATIVE_CODE,
+    is_code,
     largest_magnitude,
     without_negative_codes,
 )
@@ -255,11 +256,15 @@ def field_terms(
     is_raised = power and units and own_units and same_units(units, own_units)
     if member not in data.dims or is_raised or data.attrs.get("units", "") != units:
         # Otherwise the reduction of the members leaves the codes out, without a copy.
-        data, largest = _without_missing_value_codes(data), np.inf
-        if data.dtype.kind == "f":
+        if data.dtype.kind in "iuf":
             data = xr.apply_ufunc(
-                without_negative_codes, data, dask="parallelized", keep_attrs=True
+                partial(_real_values, name=name, largest=largest),
+                data,
+                dask="parallelized",
+                output_dtypes=[np.result_type(data.dtype, "f4")],
+                keep_attrs=True,
             )
+        largest = np.inf
         data = convert(data.rename(data.name or name), units) if units else data
     if is_raised:
         data = data.copy(deep=False, data=np.sign(data.data) * abs(data.data) ** power)
@@ -281,7 +286,7 @@ def field_terms(
     if member not in data.dims:
         return aligned(data), missing
     mean, sd = xr.apply_ufunc(
-        partial(_mean_and_sd, largest=largest),
+        partial(_mean_and_sd, name=name, largest=largest),
         data.chunk({member: -1}) if data.chunks else data,
         input_core_dims=[[member]],
         output_core_dims=[[], []],
@@ -292,14 +297,33 @@ def field_terms(
     return aligned(mean), aligned(sd, warns=False)
 
 
-def _mean_and_sd(members: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
-    groups = np.zeros(members.shape[-1], int)
-    reduce = partial(reduce_members, valid_range=(-largest, largest))
-    mean, variance = reduce(members, -1, groups, 1)
+def _real_values(values: np.ndarray, name: str, largest: float) -> np.ndarray:
+    values = np.asarray(values, np.result_type(values, "f4"))
+    if (beyond := abs(values) > largest).any():
+        if not is_code(values[beyond]).all():
+            warn(
+                f"The predictor {name!r} has values beyond ±{largest:g}, which are impossible for "
+                "its name and units and count as missing. If it was derived from another field, "
+                "as a square is, correct or remove the attributes that it has kept."
+            )
+        values = np.where(beyond, np.nan, values)
+    return without_negative_codes(values)
+
+
+def _mean_and_sd(members: np.ndarray, name: str, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    groups, refused = np.zeros(members.shape[-1], int), []
+    mean, variance = reduce_members(
+        members,
+        -1,
+        groups,
+        1,
+        valid_range=(-largest, largest),
+        if_refused=lambda: refused.append(1),
+    )
     # No member lies further below the mean, which spares most fields a search for codes.
     lowest = mean - np.sqrt(np.nan_to_num(variance) * members.shape[-1])
-    if (lowest < HIGHEST_NEGATIVE_CODE + 1).any():
-        mean, variance = reduce(without_negative_codes(members), -1, groups, 1)
+    if refused or (lowest < HIGHEST_NEGATIVE_CODE + 1).any():
+        mean, variance = reduce_members(_real_values(members, name, largest), -1, groups, 1)
     return mean, np.sqrt(variance)
 
 

@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import subprocess
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import dask
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 
 from gridemos import open_result, write
 from gridemos.cli import monitoring
@@ -29,6 +30,17 @@ def test_workers_give_the_same_numbers_and_say_a_warning_once(command):
     assert (done.returncode, done.stderr) == (0, said)
     assert "cells" in done.stdout
     assert open_result("threads.nc").equals(open_result("workers.zarr"))
+
+
+def test_the_progress_that_a_worker_logs_is_printed(capsys):
+    console = Console(())
+    with console.attached(), computing({"workers": 1}, console):
+        get_client().submit(logging.getLogger("gridemos").info, "Training").result()
+        said, deadline = "", time.monotonic() + 20
+        while "Training" not in said and time.monotonic() < deadline:
+            time.sleep(0.05)
+            said += capsys.readouterr().err
+    assert said.count("gridemos: Training") == 1
 
 
 def test_a_running_scheduler_is_used_and_left_running(command, pair):

@@ -70,6 +70,16 @@ def test_a_code_in_a_field_of_unknown_range_is_missing(archive, members):
     xr.testing.assert_allclose(coded, missing)
 
 
+@pytest.mark.parametrize("members", [slice(None), 0])
+def test_values_that_the_units_rule_out_are_warned_of(archive, members):
+    forecast, observed, *_ = archive
+    cubed = forecast.copy(data=forecast.values**3).isel(realization=members, drop=True)
+    options = AUTO | {"model": "normal", "power": 1, "runs": "latest"}
+    with pytest.warns(GridemosWarning, match="'cubed' has values beyond ±150"):
+        forecast.emos.fit(observed, predictors={"cubed": cubed}, **options)
+    forecast.emos.fit(observed, predictors={"coded": cubed.where(cubed < 150, 9999)}, **options)
+
+
 @pytest.mark.parametrize("options", [AUTO, {"estimator": "network"}], ids=["auto", "network"])
 def test_a_field_far_from_its_past_is_flagged(archive, options):
     if "estimator" in options:

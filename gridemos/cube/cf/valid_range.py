@@ -90,6 +90,11 @@ def without_negative_codes(values: np.ndarray) -> np.ndarray:
     return _masked(values, (-np.inf, np.inf), codes)
 
 
+def is_code(values: np.ndarray) -> np.ndarray:
+    """Where values are infinite, fill values or codes for missing ones, if they cannot be real."""
+    return _is_implausible(values, (-_LARGEST, _LARGEST), _CODES)
+
+
 def warn_of_implausible(
     array: xr.DataArray,
     what: str,

@@ -31,7 +31,8 @@ def predictor_importance(
     --------
     >>> import gridemos
     >>> fc, obs = gridemos.datasets.synthetic_stations(stations=3, days=30)
-    >>> coefs = fc.emos.fit(obs, preset="auto", predictors={"squared": fc**2}, runs="latest")
+    >>> lowest = fc.min("realization", keep_attrs=True)
+    >>> coefs = fc.emos.fit(obs, preset="auto", predictors={"lowest": lowest}, runs="latest")
     >>> ax = gridemos.plot.predictor_importance(coefs)
     """
     names = map(str, getattr(coefficients, "data_vars", ()))
