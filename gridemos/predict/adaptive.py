@@ -27,7 +27,7 @@ from gridemos.model.specification import Specification
 from gridemos.predict import places
 from gridemos.predict.coefficient_lookup import coefficients_for
 from gridemos.predict.parameters import Outcome, in_cache_sized_parts
-from gridemos.predict.unusual_fields import FAR, NOTABLE, UnusualFields
+from gridemos.predict.unusual_fields import FAR, FEWEST_CASES, NOTABLE, UnusualFields
 
 
 def design_of_coefficients(
@@ -167,4 +167,5 @@ def _is_far(field: str, values: np.ndarray, fitted: Mapping[str, np.ndarray]) ->
     if far.any():
         shift = abs(fitted[f"slope_{field}"]) * deviation / fitted["typical_error"]
         far &= links.FIELD_REACH * (shift + abs(fitted[f"spread_slope_{field}"])) > NOTABLE
+        far &= fitted["training_cases"] >= FEWEST_CASES
     return far

@@ -11,6 +11,8 @@ from gridemos.errors import warn
 FAR = 10.0
 #: A far field makes a forecast doubtful if it changes it by this share of a typical error.
 NOTABLE = 0.25
+#: With fewer cases, a location's standard deviation may be far too small by chance.
+FEWEST_CASES = 8
 
 
 class UnusualFields:

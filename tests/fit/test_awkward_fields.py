@@ -118,3 +118,17 @@ def test_the_field_of_another_run_is_warned_of(archive):
     with pytest.warns(GridemosWarning, match="'a' has no values for this run"):
         today = forecast[-1:].emos.predict(fitted, predictors={"a": useful[-2:-1]})
     assert (today.status == Outcome.PREDICTOR_REPLACED).all()
+
+
+def test_a_store_does_not_keep_its_first_days_field_as_a_static_one(archive, tmp_path):
+    forecast, observed, useful, _ = archive
+    by_valid_time = xr.DataArray(useful.values[:, 0], observed.coords, observed.dims)
+    gridemos.update(tmp_path, forecast[0], observed[:1], predictors={"a": by_valid_time[0]}, **AUTO)
+    with pytest.warns(GridemosWarning, match="'a' was not given"):
+        gridemos.update(tmp_path, forecast[1], None)
+
+
+def test_the_first_few_values_of_a_field_make_no_later_one_far(archive):
+    forecast, observed, useful, _ = archive
+    fitted = forecast[:6].emos.fit(observed, predictors={"a": useful}, runs="latest", **AUTO)
+    assert not forecast[5].emos.predict(fitted, predictors={"a": useful + 50}).status.any()

@@ -8,11 +8,12 @@ import xarray as xr
 
 from gridemos.cube.axes import STATISTIC, Axes, warn_of_guessed_time
 from gridemos.cube.cf.metadata import cases_of, finish, quantity_of
+from gridemos.cube.cf.names import find_time_names
 from gridemos.cube.description import Description
 from gridemos.cube.pairing import time_dependence
 from gridemos.cube.remedies import by_set_axes
 from gridemos.cube.space.locations import match_locations
-from gridemos.cube.time.instants import format_duration, parse_duration
+from gridemos.cube.time.instants import as_instants, format_duration, parse_duration
 from gridemos.cube.time.late_observations import REPORT_DELAY, known_after, waiting
 from gridemos.errors import InputError, Option, warn
 from gridemos.fit.member_statistics import member_statistics
@@ -67,6 +68,7 @@ class StoredModel:
             name: match_locations(spec.fields[name], template.cases, what="predictors").variable
             for name, _ in spec.predictor_units
             if time_dependence(spec.fields[name], axes) == "static"
+            and not (spec.estimator and _is_for_a_later_time(spec.fields[name], axes))
         }
         return cls(spec, template, statistics[STATISTIC].values, statistics.dtype, static)
 
@@ -108,6 +110,13 @@ class StoredModel:
         }
         table = xr.Dataset({STATISTICS_FIELD: described, **static}, labelled.coords, attrs)
         return finish(table, self.template.cases)
+
+
+def _is_for_a_later_time(field: xr.DataArray, axes: Axes) -> bool:
+    """Whether a field's one date is a valid time after the issue, as no static field's would be."""
+    valid = find_time_names(field).valid
+    later = axes.valid_time[axes.valid_time > axes.issue_time]
+    return bool(valid and np.isin(as_instants(field[valid])[0], later).any())
 
 
 def waiting_for_reports(
