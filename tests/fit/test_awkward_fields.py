@@ -130,5 +130,7 @@ def test_a_store_does_not_keep_its_first_days_field_as_a_static_one(archive, tmp
 
 def test_the_first_few_values_of_a_field_make_no_later_one_far(archive):
     forecast, observed, useful, _ = archive
-    fitted = forecast[:6].emos.fit(observed, predictors={"a": useful}, runs="latest", **AUTO)
-    assert not forecast[5].emos.predict(fitted, predictors={"a": useful + 50}).status.any()
+    fitted = forecast.emos.fit(observed, predictors={"a": useful}, runs="latest", **AUTO)
+    fitted["training_cases"][..., 1:] = 2
+    today = forecast[-1].emos.predict(fitted, predictors={"a": useful + 50})
+    assert today.status.values.tolist() == [[Outcome.EXTRAPOLATED, 0, 0, 0, 0]]
