@@ -13,6 +13,7 @@ from gridemos.core.statistics import reduce_members
 from gridemos.cube.axes import Axes, find_axes, require_unique
 from gridemos.cube.cf.bounds import fold_bounds
 from gridemos.cube.cf.names import find_member, find_time_names
+from gridemos.cube.cf.quantities import Kind, candidates
 from gridemos.cube.cf.units import convert, same_units
 from gridemos.cube.cf.valid_range import (
     HIGHEST_NEGATIVE_CODE,
@@ -237,7 +238,8 @@ def field_terms(
 ) -> tuple[xr.Variable, xr.Variable]:
     """The mean and the sd of a field for the adaptive model; NaN wherever it is missing.
 
-    A field in the units of the forecast is raised to the model's ``power``, as the members are.
+    A field in the units of the forecast is raised to the model's ``power``, as the members are,
+    unless it is named as a wind component or another quantity of either sign.
     """
     missing = xr.Variable((), np.nan)
     if field is None and name not in description.cases.coords:
@@ -253,7 +255,9 @@ def field_terms(
         largest_magnitude(data),
         description.quantity.units,
     )
-    is_raised = power and units and own_units and same_units(units, own_units)
+    # Only the name may decide, for today's field need not have the attributes of the archive's.
+    signed = any(row.kind is Kind.UNBOUNDED for row in candidates(name, None, None)[:1])
+    is_raised = power and units and own_units and same_units(units, own_units) and not signed
     if member not in data.dims or is_raised or data.attrs.get("units", "") != units:
         # Otherwise the reduction of the members leaves the codes out, without a copy.
         if data.dtype.kind in "iuf":

@@ -39,11 +39,13 @@ SPREAD_PRIORS = {
 def centre_priors(design: Design) -> dict[str, Prior]:
     """The corrections that are added to the regression. With weights of zero, it stands as it is.
 
-    The first scale the contribution of each source of information, and "local" the departure of
-    the slopes from the pool's.
+    The first scale the contribution of each source of information. "less_shrunk" goes towards a
+    fit with lighter penalties on the fields. "local" scales the departure of the slopes from the
+    pool's.
     """
     return {
         **dict.fromkeys(design.sources.values(), Prior(0.0, 0.5)),
+        **({"less_shrunk": Prior(0.0, 0.1)} if design.fields else {}),
         "local": Prior(0.0),
         "days_bias": Prior(0.15),
         "weeks_bias": Prior(0.2),
@@ -60,6 +62,8 @@ def corrections(design: Design, fit: Regression, targets: Targets) -> Floats:
     contributions = fit.slopes * fit.anomalies
     for source, part in zip(design.sources.values(), contributions, strict=True):
         parts[source] = parts[source] + part if source in parts else part
+    if design.fields:
+        parts["less_shrunk"] = sum(targets.less_shrunk * fit.anomalies)
     local = sum(contributions - targets.slopes * fit.anomalies)
     weeks_slope = fit.recent_slope * fit.recent_anomaly
     rest = local, *fit.recent_biases, weeks_slope, fit.typical_error, fit.anomalies[0]
@@ -75,6 +79,8 @@ def coefficients_of(
     spread = dict(zip(SPREAD_PRIORS, weights.spread, strict=False))
     factors = np.stack([1 + weight[source] + weight["local"] for source in design.sources.values()])
     slopes = factors * fit.slopes - weight["local"] * targets.slopes
+    if design.fields:
+        slopes += weight["less_shrunk"] * targets.less_shrunk
     slopes[0] += weight["level"]
     slopes *= trained
     means = or_zero(models.means[0])

@@ -41,6 +41,10 @@ class Constants:
     change: float = 3.5
     #: Scales the evidence that one of the user's fields needs to stay in the model.
     evidence: float = 1.0
+    #: In `selection.lighter`, a penalty of r times the cases becomes r² / this times the cases,
+    #: but is at least so much for each field: in the centre, and in the log scale.
+    lightening: float = 1000.0
+    least_field_penalties: tuple[float, float] = (0.3, 3.0)
 
 
 @dataclass(frozen=True, eq=False)

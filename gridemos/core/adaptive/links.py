@@ -1,6 +1,7 @@
 """From the coefficients of the adaptive model to the parameters of a distribution."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,26 +45,36 @@ def coefficient_names(design: Design) -> tuple[str, ...]:
     )
 
 
-def centre_of(design: Design, coefficients: Coefficients, terms: Terms) -> Floats:
-    """intercept + run_offset + Σ slope · term. A missing field counts as its usual value."""
+class Fields(NamedTuple):
+    """What the user's fields give to a forecast. A missing field counts as its usual value."""
+
+    #: Σ slope · field.
+    centre: Floats | float
+    #: (field, ...), the terms of the log scale; and their weighted sum.
+    anomalies: Floats
+    log_scale: Floats | float
+
+
+def fields_of(design: Design, coefficients: Coefficients, terms: Terms) -> Fields:
+    if not design.fields:
+        return Fields(0.0, np.empty((0, *np.shape(terms[0]))), 0.0)
+    slope, usual, deviation, spread_slope = (
+        np.array([coefficients[f"{kind}_{name}"] for name in design.fields])
+        for kind in ("slope", "usual", "deviation", "spread_slope")
+    )
+    anomalies = or_zero((np.asarray(terms[design.field_terms]) - usual) / deviation)
+    values = usual + deviation * np.clip(anomalies, -FIELD_REACH, FIELD_REACH)
+    anomalies = np.clip(anomalies, -3.0, 3.0)
+    # Python's sum adds in one order, whatever the shape of the block.
+    return Fields(sum(slope * values), anomalies, np.clip(sum(spread_slope * anomalies), -1, 1))
+
+
+def centre_of(design: Design, coefficients: Coefficients, terms: Terms, fields: Fields) -> Floats:
+    """intercept + run_offset + Σ slope · term."""
     centre = coefficients["intercept"] + coefficients["run_offset"]
-    for name, term in zip(design.forecast_terms, terms, strict=False):
-        if name in design.fields:
-            anomaly = _standardised(coefficients, name, term) * coefficients[f"deviation_{name}"]
-            term = coefficients[f"usual_{name}"] + anomaly
+    for name, term in zip(design.terms[: design.field_terms.start], terms, strict=False):
         centre = centre + coefficients[f"slope_{name}"] * term
-    return centre
-
-
-def _standardised(coefficients: Coefficients, field: str, values: Floats) -> Floats:
-    anomaly = (values - coefficients[f"usual_{field}"]) / coefficients[f"deviation_{field}"]
-    return np.clip(or_zero(anomaly), -FIELD_REACH, FIELD_REACH)
-
-
-def field_anomalies(design: Design, coefficients: Coefficients, terms: Terms) -> list[Floats]:
-    """The terms that the user's fields add to the log scale."""
-    fields = zip(design.fields, terms[design.field_terms], strict=True)
-    return [np.clip(_standardised(coefficients, *each), -3.0, 3.0) for each in fields]
+    return centre + fields.centre
 
 
 def nearness(design: Design, coefficients: Coefficients, centre: Floats) -> dict[str, Floats]:
@@ -92,15 +103,16 @@ def spread_terms(coefficients: Coefficients, centre: Floats, sd: Floats) -> tupl
     return np.clip(np.log(relative), -3.0, 3.0), np.clip(anomaly, -3.0, 3.0)
 
 
-def parameters(design: Design, coefficients: Coefficients, terms: Terms) -> tuple[Floats, Floats]:
-    """The location and the scale."""
-    location = centre = centre_of(design, coefficients, terms)
+def parameters(
+    design: Design, coefficients: Coefficients, terms: Terms, fields: Fields | None = None
+) -> tuple[Floats, Floats]:
+    """The location and the scale. ``fields`` saves finding them again."""
+    fields = fields or fields_of(design, coefficients, terms)
+    location = centre = centre_of(design, coefficients, terms, fields)
     for name, near in nearness(design, coefficients, centre).items():
         location = location + coefficients[name] * near
     log_sd, anomaly = spread_terms(coefficients, centre, terms[1])
     exponent = coefficients["sd_exponent"] * log_sd + coefficients["anomaly_slope"] * anomaly
-    if design.fields:
-        fields = zip(design.fields, field_anomalies(design, coefficients, terms), strict=True)
-        exponent += np.clip(sum(coefficients[f"spread_slope_{n}"] * x for n, x in fields), -1, 1)
+    exponent += fields.log_scale
     floor = _SHARE_OF_EXCESS * (terms[1] - _USUAL_SDS * coefficients["usual_sd"])
     return location, np.maximum(coefficients["usual_scale"] * np.exp(exponent), floor)

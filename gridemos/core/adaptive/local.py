@@ -44,6 +44,8 @@ class Targets(NamedTuple):
     field_penalties: Floats
     importance: Floats
     explained: Floats
+    #: How all slopes change under `selection.lighter` penalties. Empty without fields.
+    less_shrunk: Floats
 
 
 class Regression(NamedTuple):
@@ -161,6 +163,8 @@ class LocalModels:
         self.cases += known
 
         case = np.concatenate([terms, error[None]])
+        if self.design.fields:
+            self._limit_fields(case[self.design.field_terms])
         change = case - self.means
         if not np.isfinite(change.sum()):
             np.copyto(self.means, case, where=np.isnan(self.means) & known)
@@ -174,6 +178,13 @@ class LocalModels:
         self.recent_covariance *= 1 - shares[2]
         change *= shares[:, None]
         self.means += change
+
+    def _limit_fields(self, values: Floats) -> None:
+        """Cut off wild values in place. One would otherwise flatten its field's slope for years."""
+        usual = self.means[0, self.design.field_terms]
+        # The sd of a few cases may be far too small.
+        reach = FIELD_REACH * self.deviations() * (1 + (10 / np.maximum(self.cases - 2, 0)) ** 2)
+        np.copyto(values, np.clip(values, usual - reach, usual + reach), where=reach > 0)
 
     def _weigh_and_record(self, residual: Floats, sd: Floats) -> Floats:
         """Note the absolute error. Cases that were uncertain, or far out, get less weight."""

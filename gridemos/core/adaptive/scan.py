@@ -14,6 +14,7 @@ from gridemos.core.adaptive import links, local, pool
 from gridemos.core.adaptive.blend import SPREAD_PRIORS, Weights, centre_priors, coefficients_of
 from gridemos.core.adaptive.design import DAY, Design
 from gridemos.core.adaptive.local import LocalModels, Targets
+from gridemos.core.adaptive.record import Record, awaited_rows, sum_rows
 from gridemos.core.adaptive.ridge import Rows
 from gridemos.core.adaptive.selection import REVISION_DAYS
 from gridemos.core.adaptive.terms import Runs, reach, terms_of_run
@@ -28,7 +29,7 @@ class State(NamedTuple):
 
     #: (row, lead, extra, location), of `LocalModels`.
     local: Floats
-    #: (row, lead, extra) and (row, lead, extra, location), of `pool.Record`.
+    #: (row, lead, extra) and (row, lead, extra, location), of `Record`.
     sums: Floats | None = None
     awaited: Floats | None = None
 
@@ -49,6 +50,7 @@ def shared_rows(design: Design) -> Rows:
     """The rows of what the pool gives each run: its ``Targets``, then its ``Weights``."""
     sizes = {
         "slopes": (len(design.terms),),
+        "less_shrunk": (len(design.terms) * bool(design.fields),),
         "centre": (len(centre_priors(design)),),
         "spread": (len(SPREAD_PRIORS) + len(design.fields),),
         **dict.fromkeys(("field_penalties", "importance", "explained"), (len(design.fields),)),
@@ -102,11 +104,11 @@ def scan(
         given, record, parts = states.get(clock), None, []
         sums = awaited = None
         if is_sample:
-            sums = np.zeros((pool.sum_rows(design).size, *cells[:-1]))
-            awaited = np.zeros((pool.awaited_rows(design), *cells))
+            sums = np.zeros((sum_rows(design).size, *cells[:-1]))
+            awaited = np.zeros((awaited_rows(design), *cells))
             if given is not None:
                 sums[:], awaited[:] = given.sums, given.awaited
-            record = pool.Record(design, sums, awaited)
+            record = Record(design, sums, awaited)
         for start in range(0, cells[-1], step):
             part = (..., slice(start, start + step))
             here = Runs(runs.times, runs.table[part], runs.observed[part])
@@ -124,7 +126,7 @@ def scan(
 
 def _scan_series(
     models: LocalModels,
-    record: pool.Record | None,
+    record: Record | None,
     runs: Runs,
     series: np.ndarray,
     new: np.ndarray,
@@ -163,7 +165,8 @@ def _scan_series(
                 revise = (
                     bool(design.fields) and days[i] // REVISION_DAYS > previous_day // REVISION_DAYS
                 )
-                pooled = pool.targets_of(models, record.field_penalties, revise=revise)._asdict()
+                of_fields, persistence = record.field_penalties, record.persistence()
+                pooled = pool.targets_of(models, of_fields, persistence, revise=revise)._asdict()
                 for name, value in (pooled | record.weights(revise=revise)._asdict()).items():
                     today[name][...] = value
             targets = Targets(*(today[name] for name in Targets._fields))

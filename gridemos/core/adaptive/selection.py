@@ -58,9 +58,25 @@ def revised(penalties: Floats, found: Evidence, threshold: Floats | float) -> Fl
     # Many weak fields can matter together, so those that are too weak alone share one penalty.
     weak = judged & ((wanted >= penalties) | (penalties >= (penalties * judged).max(axis=0)))
     together = ratio(*((weak * each).sum(axis=0) for each in found))
-    together *= 1 + (threshold - 1) / np.sqrt(np.maximum(weak.sum(axis=0), 1))
+    # The threshold keeps chance findings out, so it fades once the group is well in.
+    used = (weak * found.determined).sum(axis=0)
+    together *= 1 + (threshold - 1) / np.sqrt(np.maximum(weak.sum(axis=0), 1)) / (1 + used)
     own = np.where(weak.any(axis=0), np.minimum(own, np.maximum(together, 1.0)), own)
     return np.where(judged, own, penalties)
+
+
+def lighter(design: Design, penalties: Floats, cases: Floats, *, of_scale: bool = False) -> Floats:
+    """Penalties for a second fit, which forecasts follow as far as its record supports it.
+
+    The evidence takes the slopes to be independent. The fields of a weather model are correlated,
+    and it shrinks their small differences too much. So all fields get one lighter penalty,
+    which grows with their number, and stays heavy while the evidence finds nothing.
+    """
+    constants = design.constants
+    least = len(penalties) * constants.least_field_penalties[of_scale]
+    usual = np.median(penalties, axis=0)
+    common = usual * usual / (constants.lightening * (cases + 1))
+    return np.minimum(penalties, np.maximum(common, least))
 
 
 def threshold(design: Design, regressions: Floats | float = 1.0) -> Floats:

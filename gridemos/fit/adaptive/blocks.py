@@ -17,7 +17,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from gridemos.core.adaptive import links, local, pool
+from gridemos.core.adaptive import links, local, record
 from gridemos.core.adaptive.design import DAY, Design
 from gridemos.core.adaptive.scan import Scanned, State, States, runs_needed, scan, shared_rows
 from gridemos.core.adaptive.terms import Runs
@@ -256,7 +256,7 @@ def _lazily(
 
     def state_after(run: int) -> State:
         after = int(np.searchsorted(np.cumsum(steps), plan.step_of(np.array(run)), "right")) + 1
-        sizes = state_rows, pool.sum_rows(design).size, pool.awaited_rows(design)
+        sizes = state_rows, record.sum_rows(design).size, record.awaited_rows(design)
         parts = []
         for part, size in enumerate(sizes[: 3 if is_sample else 1]):
             dims = free.start if part == 1 else len(space)
