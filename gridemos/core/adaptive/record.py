@@ -67,7 +67,7 @@ class Record:
         views = sum_rows(design).views(sums)
         self.centre, self.spread, self.tails = views["centre"], views["spread"], views["tails"]
         self.error_products = views["error_products"]
-        self.last_error = awaited[0]
+        self.last_error = np.nan_to_num(awaited[0], copy=False)  # NaN at a new location
         self.awaited = awaited[1:].reshape(design.lags.max(), -1, *awaited.shape[1:])
         self._priors = centre_priors(design)
         #: In the pooled centre, the local centre, and the spread.
@@ -84,10 +84,10 @@ class Record:
         self.error_products *= 0.5 ** (days / constants.spread_memory)
 
     def persistence(self) -> Floats:
-        """How many cases tell as much about a field as one independent case would.
+        """How many cases tell as much as one independent case would.
 
-        It is (1 + ρ) / (1 − ρ), where ρ is the correlation of successive errors. Fields last for
-        days, so errors that last as well would seem to be explained by them.
+        It is (1 + ρ) / (1 − ρ), where ρ is the correlation of successive errors. Most terms last
+        for days, and would seem to explain errors that last as well.
         """
         products, squares = across_leads(self.design, self.error_products)
         correlation = (products + _PRIOR_PAIRS * _PRIOR_CORRELATION) / (squares + _PRIOR_PAIRS)
@@ -164,13 +164,10 @@ class Record:
         spread[-1] += stretch / scale_information
         self.centre += summed_outer(centre, weight * information)
         self.spread += summed_outer(spread, weight * scale_information)
-        if self.design.fields:
-            size, last = pull * np.sqrt(3), self.last_error
-            pairs = np.stack([size * last, (size * size + last * last) / 2]) * (
-                weight * (last != 0)
-            )
-            self.error_products += pairs.sum(axis=-1)
-            np.copyto(last, size, where=known)
+        size, last = pull * np.sqrt(3), self.last_error  # with a variance of one
+        pairs = np.stack([size * last, (size * size + last * last) / 2])
+        self.error_products += (pairs * (weight * (last != 0))).sum(axis=-1)
+        np.copyto(last, size, where=known)
 
         # A side of the distribution only shows its tail as far as the limit lets it.
         sizes = _SIZES[:, None, None, None]
@@ -180,26 +177,23 @@ class Record:
         )
         self.tails[1] += (upper * weight + lower * weight).sum(axis=-1)
 
-    def weights(self, *, revise: bool) -> Weights:
+    def weights(self, persistence: Floats, *, revise: bool) -> Weights:
         design = self.design
         values, strengths = _as_arrays(self._priors.values())
-        penalty = design.constants.blend_penalty * strengths
-        if design.fields:
-            doubtful = np.isin(list(self._priors), ["less_shrunk"])[:, None, None, None]
-            penalty = penalty * np.where(doubtful, self.persistence(), 1.0)
+        penalty = design.constants.blend_penalty * strengths * persistence
         centre = solve_ridge(across_leads(design, self.centre), penalty, values)
-        return Weights(centre, self._spread_weights(revise=revise), *self._width_and_tails())
+        spread = self._spread_weights(persistence, revise=revise)
+        return Weights(centre, spread, *self._width_and_tails())
 
-    def _spread_weights(self, *, revise: bool) -> Floats:
+    def _spread_weights(self, persistence: Floats, *, revise: bool) -> Floats:
         """Fit the fields' slopes, then weigh their sum by what it has done for issued forecasts."""
         design, of_fields = self.design, self.field_penalties[2]
         further = [Prior(0.0)] * (_spread_terms(design) - len(SPREAD_PRIORS))
         values, strengths = _as_arrays([*SPREAD_PRIORS.values(), *further])
         sums, fields = across_leads(design, self.spread), slice(len(SPREAD_PRIORS), -1)
-        penalty = design.constants.spread_penalty * strengths * np.ones(sums.shape[1:])
+        penalty = design.constants.spread_penalty * strengths * persistence
         if not design.fields:
             return solve_ridge(sums, penalty, values)
-        persistence = self.persistence()
         penalty[fields], penalty[-1] = of_fields, _LEFT_OUT
         if revise:
             found = selection.evidence(sums, penalty, values, fields, 1 / persistence)

@@ -167,7 +167,8 @@ def _scan_series(
                 )
                 of_fields, persistence = record.field_penalties, record.persistence()
                 pooled = pool.targets_of(models, of_fields, persistence, revise=revise)._asdict()
-                for name, value in (pooled | record.weights(revise=revise)._asdict()).items():
+                pooled |= record.weights(persistence, revise=revise)._asdict()
+                for name, value in pooled.items():
                     today[name][...] = value
             targets = Targets(*(today[name] for name in Targets._fields))
             weights = Weights(*(today[name] for name in Weights._fields))
