@@ -125,6 +125,8 @@ class Record:
             ]
         )
         fitted_sum = np.clip(sum(self._unweighted * fields.anomalies), -1, 1)
+        # Forecasts from fewer cases than fields say little about the later ones.
+        trust = fit.trust / (1 + len(design.fields) / (targets.cases + 1))
         # One case far outside the rest must not settle a weight for years.
         leverage = np.maximum((by_centre * by_centre).sum(axis=0) / 100, 1.0)
         return np.stack(
@@ -136,7 +138,7 @@ class Record:
                 (by_spread * weights.spread).sum(axis=0),
                 location,
                 scale,
-                fit.trust * independence(models) / leverage,
+                trust * independence(models) / leverage,
             ]
         )
 
