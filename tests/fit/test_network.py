@@ -12,7 +12,7 @@ import gridemos
 from gridemos.core.network import descent, score
 from gridemos.core.registry import family_of
 from gridemos.errors import GridemosWarning, InputError
-from gridemos.fit.network import training
+from gridemos.fit.network import schedule
 from gridemos.predict.parameters import Outcome
 from tests.support import no_compute
 
@@ -175,7 +175,7 @@ def test_a_store_equals_the_hindcast(options, briefly, tmp_path):
 @BOTH
 def test_a_large_grid_trains_on_a_bounded_sample(options, briefly, monkeypatch):
     forecast, observed = gridemos.datasets.synthetic_grid(shape=(36, 36), days=18, members=2)
-    monkeypatch.setattr(training, "_MOST_CASES", 2000)
+    monkeypatch.setattr(schedule, "_MOST_CASES", 2000)
     fitted = forecast.emos.fit(observed, runs="latest", **options)
     assert 1000 < fitted.network_cases.item() <= 2000
     with dask.config.set(scheduler="synchronous"):

@@ -64,8 +64,15 @@ def parameters_of(model: str, location: Array, scale: Array, shape: Array) -> tu
 
 
 def crps(
-    xp: Any, family: Quantiles, outcome: Array, location: Array, scale: Array, shape: Array
+    xp: Any,
+    family: Quantiles,
+    outcome: Array,
+    location: Array,
+    scale: Array,
+    shape: Array,
+    power: float | None = None,
 ) -> Array:
+    """On the scale of the model. With the ``power`` that it was raised to, in the user's units."""
     low, high = family.span
     location = xp.where(family.from_a_point, xp.maximum(location, low * scale - shape), location)
     r = xp.where(family.from_a_point, (location + shape) / scale, shape)
@@ -74,5 +81,7 @@ def crps(
     below, above = family.table[row], family.table[row + 1]
     standard = below + (position - row.astype("f4"))[..., None] * (above - below)
     quantiles = xp.clip(location[..., None] + scale[..., None] * standard, *family.limits)
+    if power:
+        quantiles, outcome = (xp.sign(x) * xp.abs(x) ** (1 / power) for x in (quantiles, outcome))
     excess = quantiles - outcome[..., None]
     return (excess * ((excess > 0) - _LEVELS)) @ _WEIGHTS.astype(np.float32)

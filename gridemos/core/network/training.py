@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gridemos.core.network import layers
-from gridemos.core.network.blend import blend_weights, log_widening
+from gridemos.core.network.blend import Scores, log_widening, weekly_scores
 from gridemos.core.network.descent import Cases, descend, shapes_of
 from gridemos.core.network.layers import SIZES, STORED
-from gridemos.core.network.score import quantiles_of
+from gridemos.core.network.score import Quantiles, quantiles_of
 
 #: The columns of a table of cases. The lead is in hours.
 #: The first guess has a location, a scale and a shape, and the inputs follow it.
 OUTCOME, LEAD, SITE, LOCATION, SCALE, SHAPE, FIRST_INPUT = range(7)
+#: Each network needs some days to be judged on.
+FEWEST_DAYS = 2 * SIZES["number"]
 # Each network is judged on stretches of at most this many days, for weather lasts a while.
 _HELD_OUT_DAYS = 28
-_MOST_WEIGHED_CASES = 2**15
+MOST_SCORED_CASES = 2**15
 # Until most dates have come round twice, the season would only tell one spell from another.
 _DAYS_FOR_A_SEASON = 550
 # In a blend, a site needs so many days for an embedding. A network that has seen so many sites
@@ -28,6 +30,7 @@ class Problem(NamedTuple):
 
     model: str
     limits: tuple[float, float]
+    power: float | None
     #: For "csg0", in standard deviations of the error.
     shape_bounds: tuple[float, float]
     #: Whether the first guess is a whole forecast, to be blended with, or only a location.
@@ -53,6 +56,14 @@ class Trained(NamedTuple):
     by_lead: np.ndarray
 
 
+class Candidate(NamedTuple):
+    """A network that has yet to get its weight in the blend."""
+
+    arrays: Trained
+    #: On the cases that each of its networks was not trained on. None if there is no blend.
+    held_out: Scores | None = None
+
+
 def untrained(problem: Problem, inputs: int) -> Trained:
     size = sum(int(np.prod(layers.shape_of(axes, inputs))) for axes in STORED.values())
     by_lead = np.zeros((2, problem.lead_hours.size), "f4")
@@ -68,14 +79,12 @@ def lead_index(lead_hours: np.ndarray, hours: np.ndarray) -> np.ndarray:
 
 def train(
     problem: Problem, table: np.ndarray, day: np.ndarray, random: np.random.Generator
-) -> Trained:
+) -> Candidate:
     """Train on ``table``, (case, column). ``day`` is the valid day of each case."""
-    guess = [LOCATION, SCALE] if problem.blended else [LOCATION]
-    usable = np.isfinite(table[:, [OUTCOME, *guess]]).all(axis=1)
-    table, day = table[usable], day[usable]
+    table, day = _usable(problem, table, day)
     result = untrained(problem, table.shape[1] - FIRST_INPUT)
-    if len(table) < problem.min_cases or np.unique(day).size < 2 * SIZES["number"]:
-        return result
+    if len(table) < problem.min_cases or np.unique(day).size < FEWEST_DAYS:
+        return Candidate(result)
 
     raw = np.ascontiguousarray(table[:, FIRST_INPUT:].T)
     scaling = _scaling(raw)
@@ -96,9 +105,7 @@ def train(
         scale=table[:, SCALE] if problem.blended else np.full(len(table), unit, "f4"),
         shape=np.nan_to_num(table[:, SHAPE]) if problem.blended else table[:, SHAPE],
     )
-    low, high = (bound * (unit if problem.model == "csg0" else 1) for bound in problem.shape_bounds)
-    family = quantiles_of(problem.model, problem.limits, (low, high))
-    fold = _folds(day)
+    family, fold = _family(problem, unit), _folds(day)
     held_out = [np.flatnonzero(fold == number) for number in range(SIZES["number"])]
     weights = descend(cases, held_out, family, unit, random)
 
@@ -111,9 +118,9 @@ def train(
     }
     lead = lead_index(problem.lead_hours, table[:, LEAD])
     result.by_lead[1] = np.bincount(lead, minlength=problem.lead_hours.size)
-    weight: float | np.ndarray = 1.0
+    scores = None
     if problem.blended:
-        some = random.permutation(len(table))[:_MOST_WEIGHED_CASES]
+        some = random.permutation(len(table))[:MOST_SCORED_CASES]
         embedding = weights["embedding"][:, cases.site[some]].mT
         every = layers.outputs_of_many(weights, raw[:, some], embedding)
         judged = Cases(*(column[some] for column in cases))
@@ -121,18 +128,42 @@ def train(
         widening = log_widening(judged, outputs, family)
         outputs[1] += widening
         weights["bias_3"][:, 1] += widening
-        weight = blend_weights(
-            judged,
-            outputs,
-            family,
-            np.unique(day[some] // 7, return_inverse=True)[1],
-            lead[some],
-            problem.lead_hours,
-            random,
+        scores = weekly_scores(
+            judged, outputs, family, problem.power, day[some], lead[some], problem.lead_hours.size
         )
     result.weights[:] = layers.packed(weights)
-    np.copyto(result.by_lead[0], weight, where=result.by_lead[1] > 0, casting="same_kind")
-    return result
+    result.by_lead[0, result.by_lead[1] > 0] = 1.0
+    return Candidate(result, scores)
+
+
+def scores_as_issued(
+    problem: Problem, network: Trained, table: np.ndarray, day: np.ndarray
+) -> Scores | None:
+    """How a blend with ``network`` fares on the cases of ``table``, which came after its own."""
+    table, day = _usable(problem, table, day)
+    weights = layers.unpacked(network.weights, table.shape[1] - FIRST_INPUT)
+    if not len(table) or np.isnan(weights["error_sd"]):
+        return None
+    site = table[:, SITE].astype(np.intp) * (problem.sites > 0)
+    embedding = network.embedding[..., site]
+    raw = np.ascontiguousarray(table[:, FIRST_INPUT:].T)
+    outputs = layers.outputs_of_many(weights, raw, embedding).mean(axis=0)
+    outputs *= np.where(np.isnan(embedding[0, 0]), weights["trust_elsewhere"], 1)
+    outcome, location, scale, shape = table[:, [OUTCOME, LOCATION, SCALE, SHAPE]].T
+    cases = Cases(raw.T, site, outcome, location, scale, np.nan_to_num(shape))
+    family, lead = _family(problem, 1.0), lead_index(problem.lead_hours, table[:, LEAD])
+    return weekly_scores(cases, outputs, family, problem.power, day, lead, problem.lead_hours.size)
+
+
+def _usable(problem: Problem, table: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    guess = [LOCATION, SCALE] if problem.blended else [LOCATION]
+    usable = np.isfinite(table[:, [OUTCOME, *guess]]).all(axis=1)
+    return table[usable], day[usable]
+
+
+def _family(problem: Problem, unit: float) -> Quantiles:
+    low, high = (bound * (unit if problem.model == "csg0" else 1) for bound in problem.shape_bounds)
+    return quantiles_of(problem.model, problem.limits, (low, high))
 
 
 def _scaling(inputs: np.ndarray) -> dict[str, np.ndarray]:

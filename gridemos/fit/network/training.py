@@ -1,10 +1,8 @@
 """Train a network for each refit date, in memory or as Dask tasks, and name its arrays."""
 
 import logging
-import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -14,12 +12,16 @@ from dask.base import tokenize
 
 from gridemos.core.fitting import Status
 from gridemos.core.network import layers
+from gridemos.core.network.blend import blend_weights
 from gridemos.core.network.training import (
     FIRST_INPUT,
     LEAD,
+    MOST_SCORED_CASES,
+    Candidate,
     Problem,
     Trained,
     lead_index,
+    scores_as_issued,
     train,
     untrained,
 )
@@ -28,21 +30,25 @@ from gridemos.cube.cf.metadata import flag_attrs
 from gridemos.cube.description import Description
 from gridemos.cube.indexing import as_indexer, regular_chunks, take_blocks
 from gridemos.cube.layout import Array
-from gridemos.cube.time.instants import DAY
 from gridemos.fit.adaptive.model import seconds
 from gridemos.fit.coefficients import status_name
 from gridemos.fit.member_statistics import Statistics, typical_amount
 from gridemos.fit.network.cases import Sample, is_everywhere, lead_hours, run_times, site_dims
 from gridemos.fit.network.inputs import SEASON, Inputs
-from gridemos.fit.windows import refit_times
+from gridemos.fit.network.schedule import (
+    DAY_SECONDS,
+    END,
+    cases_a_run,
+    dates_trained,
+    refit_dates,
+    runs_judged_on,
+    runs_trained_on,
+)
 from gridemos.model.specification import Specification
 
 PREFIX, EMBEDDING, WEIGHT = "network_", "network_location", "weight_network"
 INPUT, EMBEDDING_DIMS = "network_input", ("network_number", "network_embedding")
-#: A rolling fit looks back on at most this many runs.
-MOST_RUNS = 3000
-_MOST_CASES, _FEWEST_CASES = 2**17, 60
-_DAY_SECONDS = 86_400
+_FEWEST_CASES = 60
 # The bounds of 1/df, and of the shift in standard deviations of the error.
 _SHAPE_BOUNDS = {"t": (0.005, 0.25), "csg0": (0.01, 1.0)}
 _MEANINGS = {
@@ -71,22 +77,11 @@ class History(NamedTuple):
     sample: Sample
 
 
-def refit_dates(times: np.ndarray, spec: Specification) -> np.ndarray:
-    """In seconds, when the network of each run was trained: at 00 UTC, for runs of every hour."""
-    midnight = (times // _DAY_SECONDS).astype("M8[D]").astype("M8[ns]")
-    return seconds(refit_times(midnight, spec.refit_every or DAY))
+class _Runs(NamedTuple):
+    """Some rows of a `History`. As the argument of a task, its table is a list of blocks."""
 
-
-def runs_trained_on(times: np.ndarray, date: int, spec: Specification) -> np.ndarray:
-    """The positions of the runs that the network of a refit date looks back on, oldest first."""
-    order = np.argsort(times)
-    age = (date - times[order]) / _DAY_SECONDS
-    return order[(age > 0) & (age <= (spec.window or math.inf))][-MOST_RUNS:]
-
-
-def cases_a_run(runs: int) -> int:
-    """How many cases of each of so many runs a training takes, which bounds its memory."""
-    return max(_MOST_CASES // max(runs, 1), 1)
+    times: np.ndarray
+    blocks: list
 
 
 def fit_networks(
@@ -95,37 +90,91 @@ def fit_networks(
     """The networks that serve the runs of ``targets``."""
     description, axes = targets.description, targets.description.axes
     sites = _site_numbers(description, history.sample)
-    problem = _problem(targets, spec, int(sites.max()) + 1)
+    problem, times = _problem(targets, spec, int(sites.max()) + 1), history.times
     if spec.static:
-        dates, rows = [None], np.zeros(1, np.intp)
+        dates, rows = [END], np.zeros(1, np.intp)
     else:
         unique, rows = np.unique(refit_dates(run_times(axes), spec), return_inverse=True)
         dates = unique.tolist()
-    blank = untrained(problem, history.table.shape[2] - FIRST_INPUT)
-    trainer = partial(_train, problem, _waits(axes, spec), spec.seed or 0)
-    results, lazy = [], isinstance(history.table, da.Array)
-    for number, date in enumerate(dates, 1):
-        runs = (
-            np.argsort(history.times)
-            if date is None
-            else runs_trained_on(history.times, date, spec)
-        )
-        if not runs.size:
-            results.append(blank)
+    lazy, trainer = (
+        isinstance(history.table, da.Array),
+        _Trainer(problem, _waits(axes, spec), spec.seed or 0),
+    )
+
+    def taken(runs: np.ndarray, width: int) -> _Runs:
+        table = history.table[:, :width][as_indexer(runs)]
+        # Unoptimised, so that the trainings share the tasks that make the table.
+        blocks = table.to_delayed(optimize_graph=False).ravel().tolist() if lazy else [table]
+        return _Runs(times[runs], blocks)
+
+    def done(name: str, work: Callable, *arguments: Any) -> Any:
+        if not lazy:
+            return work(*arguments)
+        key = f"{name}-network-{tokenize(trainer, arguments)}"
+        return dask.delayed(work)(*arguments, dask_key_name=key)
+
+    networks, trained = {}, dates_trained(times, dates, spec)
+    for number, date in enumerate(trained, 1):
+        runs = runs_trained_on(times, date, spec)
+        cases, count = taken(runs, cases_a_run(runs.size)), f"{number} of {len(trained)}"
+        networks[date] = done("train", trainer.train, date, cases, count)
+
+    results = [blank := untrained(problem, history.table.shape[2] - FIRST_INPUT)] * len(dates)
+    for i, date in enumerate(dates):
+        if date not in networks:
             continue
-        table = history.table[:, : cases_a_run(runs.size)][as_indexer(runs)]
-        task = partial(trainer, history.times[runs], date, f"{number} of {len(dates)}")
-        results.append(_lazily(task, table, blank) if lazy else task([table]))
+        judged = runs_judged_on(times, date, spec)
+        width = cases_a_run(runs_trained_on(times, date, spec).size)
+        width = min(width, MOST_SCORED_CASES // max(sum(map(len, judged.values())), 1) + 1)
+        earlier = [(networks[each], taken(runs, width)) for each, runs in judged.items()]
+        results[i] = result = done("weigh", trainer.weigh, date, networks[date], earlier)
+        if lazy:
+            parts = (da.from_delayed(result[k], x.shape, x.dtype) for k, x in enumerate(blank))
+            results[i] = Trained(*parts)
     stacked = Trained(*((da if lazy else np).stack(part) for part in zip(*results, strict=True)))
     return _named(stacked, rows, sites, targets, spec)
 
 
-def _lazily(task: Callable, table: da.Array, like: Trained) -> Trained:
-    # Unoptimised, so that the trainings share the tasks that make the table.
-    blocks = table.to_delayed(optimize_graph=False).ravel().tolist()
-    name = f"train-network-{tokenize(task, table)}"
-    pairs = zip(dask.delayed(task, nout=len(like))(blocks, dask_key_name=name), like, strict=True)
-    return Trained(*(da.from_delayed(part, each.shape, each.dtype) for part, each in pairs))
+class _Trainer(NamedTuple):
+    problem: Problem
+    #: See `_waits`.
+    waits: np.ndarray
+    seed: int
+
+    def train(self, date: int, runs: _Runs, count: str) -> Candidate:
+        _log.info("Training network %s", count)
+        return train(self.problem, *self._known_by(date, runs), self._random(date))
+
+    def weigh(
+        self, date: int, network: Candidate, earlier: list[tuple[Candidate, _Runs]]
+    ) -> Trained:
+        """Give a network its weight, by how the ``earlier`` ones did on the runs after each."""
+        if network.held_out is None:
+            return network.arrays
+        issued = (
+            scores_as_issued(self.problem, each.arrays, *self._known_by(date, runs))
+            for each, runs in earlier
+        )
+        by_lead, hours = network.arrays.by_lead.copy(), self.problem.lead_hours
+        by_lead[0] *= blend_weights(
+            [*filter(None, issued)],
+            network.held_out,
+            int(by_lead[1].sum()),
+            hours,
+            self._random(date),
+        )
+        return network.arrays._replace(by_lead=by_lead)
+
+    def _known_by(self, date: int, runs: _Runs) -> tuple[np.ndarray, np.ndarray]:
+        """The cases whose outcome is known at ``date``, and the day on which each became known."""
+        table = np.concatenate(runs.blocks)
+        waits = self.waits[lead_index(self.problem.lead_hours, table[..., LEAD])]
+        known_at = runs.times[:, None] + waits
+        known = known_at <= date
+        return table[known], known_at[known] // DAY_SECONDS
+
+    def _random(self, date: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, abs(date) % END])
 
 
 def _problem(statistics: Statistics, spec: Specification, sites: int) -> Problem:
@@ -134,6 +183,7 @@ def _problem(statistics: Statistics, spec: Specification, sites: int) -> Problem
     return Problem(
         model=spec.model,
         limits=spec.families[0].training_distribution.limits,
+        power=spec.power,
         shape_bounds=(1 / spec.df,) * 2 if spec.df else bounds,
         blended=spec.blended,
         lead_hours=lead_hours(description.axes),
@@ -150,24 +200,6 @@ def _waits(axes: Axes, spec: Specification) -> np.ndarray:
         return np.zeros(axes.leads.size, np.int64)
     issued = axes.issue_time[0] - axes.issue_time[0].min()
     return seconds(issued + axes.end_leads + spec.obs_delay)[np.argsort(axes.leads)]
-
-
-def _train(
-    problem: Problem,
-    waits: np.ndarray,
-    seed: int,
-    times: np.ndarray,
-    date: int | None,
-    count: str,
-    blocks: list[np.ndarray],
-) -> Trained:
-    table = np.concatenate(blocks)
-    known_at = times[:, None] + waits[lead_index(problem.lead_hours, table[..., LEAD])]
-    known = known_at <= (math.inf if date is None else date)
-    table = table[known]
-    _log.info("Training network %s", count)
-    random = np.random.default_rng([seed, abs(date or 0)])
-    return train(problem, table, known_at[known] // _DAY_SECONDS, random)
 
 
 def _site_numbers(description: Description, sample: Sample) -> np.ndarray:
@@ -214,7 +246,7 @@ def _named(
     by_lead = by_run(trained.by_lead)[..., as_indexer(np.argsort(np.argsort(axes.leads)))]
     by_lead, lead = (by_lead, [axes.lead]) if axes.lead else (by_lead[..., 0], [])
     weight, cases = np.moveaxis(by_lead, int(bool(run)), 0)
-    found[WEIGHT] = variable(lead, weight, "weight of the network, learned on held-out cases")
+    found[WEIGHT] = variable(lead, weight, "weight of the network, learned out of sample")
     found[PREFIX + "cases"] = variable(lead, cases.astype("i4"), "number of training cases")
     if not spec.blended:
         found[status_name(spec.families[0])] = status_of(found, description)

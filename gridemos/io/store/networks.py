@@ -20,14 +20,12 @@ from gridemos.fit.coefficients import label_coefficients, status_name
 from gridemos.fit.member_statistics import Statistics
 from gridemos.fit.network import cases
 from gridemos.fit.network.cases import Sample
+from gridemos.fit.network.schedule import cases_a_run, dates_trained, refit_dates, runs_trained_on
 from gridemos.fit.network.training import (
     PREFIX,
     WEIGHT,
     History,
-    cases_a_run,
     fit_networks,
-    refit_dates,
-    runs_trained_on,
     status_of,
 )
 from gridemos.io.store.checkpoints import Checkpoints
@@ -147,8 +145,11 @@ class Networks:
         older = ~np.isin(held, self.keys[runs])
         times = self._times(np.append(held[older], self.keys[runs]))
         if older.any():
-            fewest = min(runs_trained_on(times, date, self.model.spec).size for date in set(wanted))
-            width = cases_a_run(fewest)
+            spec = self.model.spec
+            trained = dates_trained(times, np.unique(wanted).tolist(), spec)
+            width = cases_a_run(
+                min((runs_trained_on(times, d, spec).size for d in trained), default=1)
+            )
             table = np.concatenate([self._stored_cases(rows[older], width), table[:, :width]])
         return History(table, times, self._sample)
 
@@ -160,7 +161,8 @@ class Networks:
         times = self._times(np.append(held[stay], new))
         (date,) = refit_dates(self._times(np.array([present(self.keys) - GRACE])), spec)
         needed = times >= date
-        needed[runs_trained_on(times, date, spec)] = True
+        for each in dates_trained(times, [date], spec):
+            needed[runs_trained_on(times, each, spec)] = True
         old_needed, new_needed = np.split(needed, [stay.sum()])
         added = contents.length(NETWORK_CASES) + np.arange(new_needed.sum())
         if added.size:
