@@ -71,7 +71,7 @@ def training_set(
             "Nothing can be fitted: every observation of the forecast's times and locations is "
             "missing. Check the period, the stations and the units."
         )
-    if schedule is not None:
+    if schedule is not None and (spec.blended or not spec.network):  # a network has its own
         _warn_of_short_windows(description, spec, schedule)
     if not axes.timed or not overlap.any():
         return observed, {}

@@ -4,12 +4,15 @@
     python -m tests.benchmarks.network noise [ARCHIVE ...]   with 50 fields of noise instead
     python -m tests.benchmarks.network axams                 one fit on the reference split
     python -m tests.benchmarks.network cost                  predicting a million synthetic points
+    python -m tests.benchmarks.network memory                peak memory of a lazy synthetic fit
 
 The real archives need ``GRIDEMOS_TEST_DATA``. Gains are in percent of the default's mean CRPS,
 out of sample, on every case that the default forecasts.
 """
 
+import multiprocessing
 import os
+import resource
 import sys
 import tempfile
 import time
@@ -25,10 +28,19 @@ from dask.graph_manipulation import clone
 import gridemos
 from gridemos.cube.axes import find_axes
 from gridemos.cube.description import description_of
-from tests.benchmarks.auto import ARCHIVES, AUTO, DAY, load, processor_time, randomised_pit, scored
+from tests.benchmarks.auto import (
+    ARCHIVES,
+    AUTO,
+    DAY,
+    last_years,
+    load,
+    processor_time,
+    randomised_pit,
+    scored,
+)
 
 NETWORK = AUTO | {"estimator": "network"}
-USUAL = ("gefs-neon", "gefs", "temperature-hannover", "uwme-temperature")
+NOISY_RUNS = 800
 
 
 def fields_of(name):
@@ -44,9 +56,11 @@ def noise_like(forecast):
 
 def skill(names, noisy=False):
     print("| Archive | Default CRPS | Gain of auto | With the network | 80% holds ", end="")
-    print("| 98% holds | Processor time of auto, and with the network |\n" + "|---" * 7 + "|")
+    print("| 98% holds | Change of CRPS | Processor time of each |\n" + "|---" * 8 + "|")
     for name in names:
         (forecast, observed), (start, usual) = load(name), ARCHIVES[name]
+        if noisy:
+            forecast = last_years(name, NOISY_RUNS)[0]
         fields = None if noisy else fields_of(name)
         runs = slice(start, None) if start else None
         scores, times = [], []
@@ -67,7 +81,7 @@ def skill(names, noisy=False):
         print(
             f"| `{name}` | {default:.4f} | {100 * (1 - auto / default):.2f} "
             f"| {100 * (1 - network / default):.2f} | {inner:.1f} | {outer:.1f} "
-            f"| {times[1]:.0f} s, {times[2]:.0f} s |",
+            f"| {100 * (network / auto - 1):+.2f} | {times[1]:.0f} s, {times[2]:.0f} s |",
             flush=True,
         )
 
@@ -121,11 +135,29 @@ def cost(fields=9, members=21):
                 print(f"  reading and predicting, {label}: {ratio:.1f} times as long", flush=True)
 
 
+def peak_megabytes(rows, days):
+    chunks = {"forecast_reference_time": 1, "latitude": 100, "longitude": 200}
+    lazy = gridemos.datasets.synthetic_grid(shape=(rows, 200), days=days, members=3, chunks=chunks)
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
+        gridemos.write(
+            lazy[0].emos.calibrate(lazy[1], runs="latest", **NETWORK), f"{folder}/a.zarr"
+        )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def memory():
+    """Each in a process of its own, since what JAX allocates shows only in the resident size."""
+    for rows, days in ((100, 200), (1000, 200), (100, 1000)):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            peak = pool.apply(peak_megabytes, (rows, days))
+        print(f"{rows * 200:,} points, {days} runs: peak {peak:.0f} MB", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
     words = sys.argv[1:]
-    if words[:1] in (["axams"], ["cost"]):
-        {"axams": axams, "cost": cost}[words[0]]()
+    if words[:1] in (["axams"], ["cost"], ["memory"]):
+        {"axams": axams, "cost": cost, "memory": memory}[words[0]]()
     else:
         noisy = words[:1] == ["noise"]
-        skill(words[noisy:] or USUAL, noisy)
+        skill(words[noisy:] or ARCHIVES, noisy)

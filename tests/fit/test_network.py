@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import gridemos
-from gridemos.core.network import descent, score
+from gridemos.core.network import blend, descent, score
 from gridemos.core.registry import family_of
 from gridemos.errors import GridemosWarning, InputError
 from gridemos.fit.network import schedule
@@ -105,6 +105,67 @@ def test_the_blend_does_not_lose_on_little_data(stations):
     assert blended.emos.crps(observed).mean() < 1.01 * linear.emos.crps(observed).mean()
 
 
+def weekly(best, weeks):
+    """Scores of one lead that are lowest, by a tenth, at the weight ``best``."""
+    totals = 1 + 0.1 * ((np.linspace(0, 1, 9) - best) ** 2 - best**2)
+    return blend.Scores(np.array(weeks), np.tile(totals, (len(weeks), 1, 1)))
+
+
+def test_the_weight_follows_the_scores_of_earlier_networks():
+    def weight(issued, cases=10**6):
+        held_out, random = weekly(1.0, range(26)), np.random.default_rng(0)
+        return blend.blend_weights(issued, held_out, cases, np.array([24.0]), random).item()
+
+    assert weight([weekly(1.0, range(24))]) >= 0.85
+    assert weight([weekly(-1.0, range(12)), weekly(-1.0, range(11, 24))]) == 0
+    assert weight([]) <= 0.5
+    assert weight([weekly(1.0, range(24))], cases=100) < 0.2
+
+
+def test_a_network_whose_forerunners_failed_gets_less_weight(curved):
+    """Twelve days after the second refit, the curve turns upside down."""
+    forecast, observed, fields = curved
+    change = 3.2 - 4 * abs(fields["field"].values[:, 0])
+    turned = observed + (np.arange(100) >= REFIT + 12)[:, None] * change
+    fitted = forecast.emos.fit(turned.clip(min=0), predictors=fields, **BLENDED)
+    assert fitted.weight_network[REFIT] > 0.6
+    assert fitted.weight_network[REFIT + 28] < 0.4
+    latest = forecast.emos.fit(turned.clip(min=0), predictors=fields, runs="latest", **BLENDED)
+    xr.testing.assert_equal(latest.weight_network, fitted.weight_network[-1:])
+
+
+def test_the_blend_is_scored_in_the_users_units():
+    family, random = family_of("logistic", limits=(0.0, None), power=0.5), np.random.default_rng(2)
+    location, scale = random.uniform(-1, 4, 400), random.uniform(0.3, 1, 400)
+    outcome = np.maximum(random.logistic(location, scale), 0)
+    table = score.quantiles_of("logistic", (0.0, np.inf), (0.0, 0.0))
+    found = score.crps(np, table, outcome, location, scale, 0 * scale, power=0.5)
+    exact = family.distribution.crps(outcome**2, location, scale)
+    assert found.mean() == pytest.approx(exact.mean(), rel=0.005)
+
+
+def test_alone_it_warns_of_a_field_that_holds_the_outcome(stations, briefly):
+    forecast, observed = stations
+    mean = forecast.mean("realization")
+    harmless = {"own_mean": mean, "by_station": mean.mean([RUN, "forecast_period"])}
+    forecast.emos.fit(observed, predictors=harmless, runs="latest", **ALONE)
+    with pytest.warns(GridemosWarning, match="'analysis' explains over 80%"):
+        forecast.emos.fit(observed, predictors={"analysis": observed}, runs="latest", **ALONE)
+
+
+@pytest.mark.parametrize(
+    ("runs", "options", "remedy"),
+    [
+        (slice(10), {}, "refit date, 2023-12-21. Give earlier runs"),
+        (slice(13, 25), {}, "refit date, 2024-01-18. Give earlier runs"),
+        (slice(3), {"window": None}, "8 days. Give more runs"),
+    ],
+)
+def test_alone_it_says_why_there_is_no_network(stations, runs, options, remedy):
+    with pytest.warns(GridemosWarning, match=remedy):
+        stations[0][runs].emos.fit(stations[1], **ALONE, **options)
+
+
 @pytest.mark.parametrize(
     "family", [{"model": "csg0"}, {"model": "gev0"}, {"model": "normal", "limits": (0, None)}]
 )
@@ -162,7 +223,7 @@ def test_it_is_renewed_on_the_refit_dates_and_repeats_for_a_seed(stations, brief
     ).all()
 
 
-@BOTH
+@pytest.mark.parametrize("options", [ALONE, BLENDED, BLENDED | {"window": 35}])
 def test_a_store_equals_the_hindcast(options, briefly, tmp_path):
     forecast, observed = gridemos.datasets.synthetic_stations(stations=3, days=103, members=3)
     expected = forecast.emos.calibrate(observed, runs=forecast[RUN].values[70:], **options)

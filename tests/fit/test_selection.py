@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 import gridemos
 from gridemos.cli import main
@@ -85,6 +86,36 @@ def test_useless_fields_do_no_harm_even_if_they_outnumber_the_cases():
     )
     assert many.count() == plain.count()
     assert many.mean() < 1.015 * plain.mean()
+
+
+def test_noise_that_lasts_for_days_does_no_harm_where_errors_last_too(shared):
+    """Innsbruck's sums over three days overlap, so each error resembles the last."""
+    folder, random = shared / "data" / "rain-innsbruck", np.random.default_rng(0)
+    forecast = gridemos.open_forecast(folder / "forecast.nc").load()[-400:-200]
+    observed = gridemos.open_observations(folder / "observations.nc").load()
+    like = forecast.mean(forecast.dims[1]).drop_attrs(deep=False)
+    noise = lfilter([1], [1, -0.8], random.normal(size=(50, like.size)))
+    plain, many = (
+        forecast.emos.calibrate(observed, predictors=given, **AUTO).emos.crps(observed).mean()
+        for given in (None, {f"noise_{i}": like.copy(data=x) for i, x in enumerate(noise)})
+    )
+    assert many < 1.005 * plain
+
+
+def test_one_wild_value_in_training_leaves_a_fields_slope(archive):
+    forecast, observed, useful = archive[0][:60], archive[1], archive[2].useful.copy()
+    useful[20, 0] += 1e6
+    fitted = forecast.emos.fit(observed, predictors={"useful": useful}, runs="latest", **AUTO)
+    np.testing.assert_allclose(300 * fitted.slope_useful, 1, atol=0.3)
+
+
+def test_a_wind_component_is_not_raised_to_the_models_power():
+    forecast, observed = gridemos.datasets.synthetic_stations(stations=2, days=12, leads=(24,))
+    field = xr.full_like(forecast.isel(realization=0, drop=True), 9.0).drop_attrs(deep=False)
+    fields = dict.fromkeys(("u10", "other_speed"), field.assign_attrs(units=forecast.units))
+    fitted = forecast.emos.fit(observed, predictors=fields, runs="latest", **AUTO)
+    assert (fitted.usual_u10 == 9).all()
+    assert (fitted.usual_other_speed == 3).all()
 
 
 def test_a_missing_field_gives_a_forecast_and_a_status(archive, coefficients):

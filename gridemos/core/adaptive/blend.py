@@ -63,7 +63,7 @@ def corrections(design: Design, fit: Regression, targets: Targets) -> Floats:
     for source, part in zip(design.sources.values(), contributions, strict=True):
         parts[source] = parts[source] + part if source in parts else part
     if design.fields:
-        parts["less_shrunk"] = sum(targets.less_shrunk * fit.anomalies)
+        parts["less_shrunk"] = np.asarray(sum(targets.less_shrunk * fit.anomalies))
     local = sum(contributions - targets.slopes * fit.anomalies)
     weeks_slope = fit.recent_slope * fit.recent_anomaly
     rest = local, *fit.recent_biases, weeks_slope, fit.typical_error, fit.anomalies[0]

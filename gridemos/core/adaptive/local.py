@@ -40,9 +40,8 @@ class Targets(NamedTuple):
     usual_sd: Floats
     cases: Floats
     #: For each of the user's fields: the penalty on a location's departure from the pooled slope,
-    #: in cases; how far the field moves the centre, in typical errors; and `explained_shares`.
+    #: in cases; and `explained_shares`.
     field_penalties: Floats
-    importance: Floats
     explained: Floats
     #: How all slopes change under `selection.lighter` penalties. Empty without fields.
     less_shrunk: Floats

@@ -4,6 +4,7 @@ import numpy as np
 
 from gridemos.core.adaptive import selection
 from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.links import Coefficients
 from gridemos.core.adaptive.local import LocalModels, Targets, penalties
 from gridemos.core.adaptive.ridge import diagonal, or_zero, ratio, solve_ridge
 from gridemos.core.family import Floats
@@ -58,10 +59,11 @@ def targets_of(
         found = selection.evidence(matrix, penalty, np.zeros(()), fields, scales)
         pooled[:] = selection.revised(pooled, found, selection.threshold(design))
     slopes = solved(pooled)
-    importance, less_shrunk = np.zeros_like(local), slopes[:0]
+    less_shrunk = slopes[:0]
     if design.fields:
         less_shrunk = solved(selection.lighter(design, pooled, total)) - slopes
-        importance = _revise_local(models, slopes, variance, local, persistence, revise=revise)
+    if revise:
+        local[:] = _revised_local(models, slopes, variance, local, persistence)
 
     share = np.minimum(models.weights[0], 1.0)
     count = share.sum(axis=-1, keepdims=True)
@@ -76,39 +78,36 @@ def targets_of(
         usual_sd=usual_sd,
         cases=(cases := models.cases.sum(axis=-1, keepdims=True)),
         field_penalties=local,
-        importance=importance,
         less_shrunk=less_shrunk,
         explained=selection.explained_shares(design, matrix, cases) if design.fields else local,
     )
 
 
-def _revise_local(
-    models: LocalModels,
-    target: Floats,
-    variance: Floats,
-    local: Floats,
-    persistence: Floats,
-    *,
-    revise: bool,
+def _revised_local(
+    models: LocalModels, target: Floats, variance: Floats, local: Floats, persistence: Floats
 ) -> Floats:
-    """Judge the locations' departures from the pooled slopes, and give the fields' importance."""
+    """The next penalties on the locations' departures from the pooled slopes."""
     design, fields = models.design, models.design.field_terms
     some = (..., slice(None, None, max(1, models.cases.size // _CELLS_JUDGED)))
     if models.cases.shape[-1] <= 8:
         some = (..., slice(None))
     variances, trained = models.variances()[:-1][some], (models.cases > 1)[some]
     matrix = models.covariance[some] * models.covariance_weight[some]
-    scales = trained * ratio(variances[fields], np.pi / 2 * models.typical_error[some] ** 2)
+    noise = np.pi / 2 * models.typical_error[some] ** 2 * persistence
+    penalty = penalties(design, variances, variance, local)
+    found = selection.evidence(
+        matrix, penalty, target, fields, trained * ratio(variances[fields], noise)
+    )
     count = across_leads(design, trained.sum(axis=-1))
+    means = (ratio(across_leads(design, or_zero(each).sum(axis=-1)), count) for each in found)
+    regressions = np.maximum(count, 1) / (design.lead_weights**2).sum(axis=1)[:, None, None]
+    needed = selection.threshold(design, regressions)
+    return selection.revised(local, selection.Evidence(*means), needed)
 
-    def mean(values: Floats) -> Floats:
-        return ratio(across_leads(design, or_zero(values).sum(axis=-1)), count)
 
-    if revise:
-        penalty = penalties(design, variances, variance, local)
-        found = selection.evidence(matrix, penalty, target, fields, scales / persistence)
-        regressions = np.maximum(count, 1) / (design.lead_weights**2).sum(axis=1)[:, None, None]
-        needed = selection.threshold(design, regressions)
-        local[:] = selection.revised(local, selection.Evidence(*map(mean, found)), needed)
-    slopes = solve_ridge(matrix, penalties(design, variances, variance, local), target)
-    return np.sqrt(np.pi / 2 * mean(slopes[fields] ** 2 * scales))
+def importance(models: LocalModels, coefficients: Coefficients) -> Floats:
+    """How far one sd of each field moves the centre, in typical errors: the RMS over locations."""
+    slopes = np.array([coefficients[f"slope_{name}"] for name in models.design.fields])
+    moves = or_zero(slopes * models.deviations() / coefficients["typical_error"])
+    trained = (models.cases > 1).sum(axis=-1, keepdims=True)
+    return np.sqrt(ratio((moves * moves).sum(axis=-1, keepdims=True), trained))

@@ -47,7 +47,7 @@ class Scanned(NamedTuple):
 
 
 def shared_rows(design: Design) -> Rows:
-    """The rows of what the pool gives each run: its ``Targets``, then its ``Weights``."""
+    """The rows of what the pool gives each run: ``Targets``, ``Weights`` and importance."""
     sizes = {
         "slopes": (len(design.terms),),
         "less_shrunk": (len(design.terms) * bool(design.fields),),
@@ -55,7 +55,9 @@ def shared_rows(design: Design) -> Rows:
         "spread": (len(SPREAD_PRIORS) + len(design.fields),),
         **dict.fromkeys(("field_penalties", "importance", "explained"), (len(design.fields),)),
     }
-    return Rows({name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields)})
+    return Rows(
+        {name: sizes.get(name, ()) for name in (*Targets._fields, *Weights._fields, "importance")}
+    )
 
 
 def runs_needed(
@@ -182,6 +184,8 @@ def _scan_series(
             if record:
                 issued = record.issued(models, fit, targets, weights, coefficients, terms)
                 record.awaited[places[i]] = issued
+                if design.fields:
+                    today["importance"][...] = pool.importance(models, coefficients)
             yield run, coefficients
 
 

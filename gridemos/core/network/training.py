@@ -1,5 +1,6 @@
 """From a table of cases to an ensemble of networks. No training starts from an earlier one."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -153,6 +154,25 @@ def scores_as_issued(
     cases = Cases(raw.T, site, outcome, location, scale, np.nan_to_num(shape))
     family, lead = _family(problem, 1.0), lead_index(problem.lead_hours, table[:, LEAD])
     return weekly_scores(cases, outputs, family, problem.power, day, lead, problem.lead_hours.size)
+
+
+def explained_shares(problem: Problem, table: np.ndarray, inputs: Iterable[int]) -> np.ndarray:
+    """The share of the error variance that each input removes, beside the guess and site biases."""
+    shares = []
+    for position in inputs:
+        values = table[:, [SITE, LOCATION, OUTCOME, FIRST_INPUT + position]].astype("f8")
+        site, *columns = values[np.isfinite(values).all(axis=1)].T
+        index, counts = np.unique(site, return_inverse=True, return_counts=True)[1:]
+        if site.size - counts.size < problem.min_cases:
+            shares.append(0.0)
+            continue
+        anomalies = np.stack([x - (np.bincount(index, x) / counts)[index] for x in columns], 1)
+        guess, rest = anomalies[:, :1], anomalies[:, 1:]
+        error, field = (rest - guess @ np.linalg.lstsq(guess, rest)[0]).T
+        # What rounding leaves of a field that is constant, or is the guess, explains nothing.
+        varies = field @ field > 1e-10 * (columns[-1] @ columns[-1]) and error @ error > 0
+        shares.append((error @ field) ** 2 / (error @ error * (field @ field)) if varies else 0.0)
+    return np.array(shares)
 
 
 def _usable(problem: Problem, table: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,15 +23,14 @@ from gridemos.core.adaptive.scan import Scanned, State, States, runs_needed, sca
 from gridemos.core.adaptive.terms import Runs
 from gridemos.cube.indexing import Chunks, as_indexer, read_separately
 from gridemos.cube.layout import Array
-from gridemos.errors import warn
 from gridemos.fit.dask.block_sizes import split_chunks
 from gridemos.fit.dask.blocks import gather_runs
+from gridemos.fit.leaks import warn_of_leaks
 
 _STRETCH_BYTES = 48e6
 # A tile's state is sized as if it were this many times as large, to leave room for its stretch.
 _STATE_SHARE = 3
 _LARGE_BYTES = 32e6
-_TOO_WELL_EXPLAINED = 0.8
 
 
 class Stretch(NamedTuple):
@@ -165,7 +164,7 @@ def _scan_block(
     flat_states = {clock: flat_state(state) for clock, state in states.items()}
     result = scan(design, runs, stretch.new, stretch.wanted, flat_states, flat(shared, 2))
     if shared is None and stretch.wanted.any():
-        _warn_of_leaks(design, result.shared[:, -1])
+        warn_of_leaks(design.fields, shared_rows(design).views(result.shared[:, -1])["explained"])
     return Scanned(
         shaped(result.coefficients, 2),
         shaped(result.shared, 2, (1,) * location_dims),
@@ -174,17 +173,6 @@ def _scan_block(
             for clock, each in result.states.items()
         },
     )
-
-
-def _warn_of_leaks(design: Design, shared: np.ndarray) -> None:
-    explained = shared_rows(design).views(shared)["explained"]
-    for field, shares in zip(design.fields, explained, strict=True):
-        if np.median(shares) > _TOO_WELL_EXPLAINED:
-            warn(
-                f"The predictor {field!r} explains over {_TOO_WELL_EXPLAINED:.0%} of the "
-                "forecast's error variance. If it holds observations or an analysis, it was not "
-                "known at issue time, and scores will look too good. Give only fields that were."
-            )
 
 
 def _lazily(

@@ -1,6 +1,5 @@
 """Train a network for each refit date, in memory or as Dask tasks, and name its arrays."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,17 +11,11 @@ from dask.base import tokenize
 
 from gridemos.core.fitting import Status
 from gridemos.core.network import layers
-from gridemos.core.network.blend import blend_weights
 from gridemos.core.network.training import (
     FIRST_INPUT,
-    LEAD,
     MOST_SCORED_CASES,
-    Candidate,
     Problem,
     Trained,
-    lead_index,
-    scores_as_issued,
-    train,
     untrained,
 )
 from gridemos.cube.axes import Axes
@@ -36,7 +29,6 @@ from gridemos.fit.member_statistics import Statistics, typical_amount
 from gridemos.fit.network.cases import Sample, is_everywhere, lead_hours, run_times, site_dims
 from gridemos.fit.network.inputs import SEASON, Inputs
 from gridemos.fit.network.schedule import (
-    DAY_SECONDS,
     END,
     cases_a_run,
     dates_trained,
@@ -44,6 +36,7 @@ from gridemos.fit.network.schedule import (
     runs_judged_on,
     runs_trained_on,
 )
+from gridemos.fit.network.trainer import Runs, Trainer
 from gridemos.model.specification import Specification
 
 PREFIX, EMBEDDING, WEIGHT = "network_", "network_location", "weight_network"
@@ -66,7 +59,6 @@ _MEANINGS = {
     "shape": "shape of the distribution, where the network learns one",
     "trust_elsewhere": "share of its weight in the blend that the network has without an embedding",
 }
-_log = logging.getLogger("gridemos")
 
 
 class History(NamedTuple):
@@ -75,13 +67,6 @@ class History(NamedTuple):
     table: Array
     times: np.ndarray
     sample: Sample
-
-
-class _Runs(NamedTuple):
-    """Some rows of a `History`. As the argument of a task, its table is a list of blocks."""
-
-    times: np.ndarray
-    blocks: list
 
 
 def fit_networks(
@@ -96,16 +81,15 @@ def fit_networks(
     else:
         unique, rows = np.unique(refit_dates(run_times(axes), spec), return_inverse=True)
         dates = unique.tolist()
-    lazy, trainer = (
-        isinstance(history.table, da.Array),
-        _Trainer(problem, _waits(axes, spec), spec.seed or 0),
-    )
+    fields = {name: Inputs.of(targets.labels, spec).names.index(name) for name in spec.centre_terms}
+    trainer = Trainer(problem, _waits(axes, spec), spec.seed or 0, fields, dates[-1])
+    lazy = isinstance(history.table, da.Array)
 
-    def taken(runs: np.ndarray, width: int) -> _Runs:
+    def taken(runs: np.ndarray, width: int) -> Runs:
         table = history.table[:, :width][as_indexer(runs)]
         # Unoptimised, so that the trainings share the tasks that make the table.
         blocks = table.to_delayed(optimize_graph=False).ravel().tolist() if lazy else [table]
-        return _Runs(times[runs], blocks)
+        return Runs(times[runs], blocks)
 
     def done(name: str, work: Callable, *arguments: Any) -> Any:
         if not lazy:
@@ -118,6 +102,9 @@ def fit_networks(
         runs = runs_trained_on(times, date, spec)
         cases, count = taken(runs, cases_a_run(runs.size)), f"{number} of {len(trained)}"
         networks[date] = done("train", trainer.train, date, cases, count)
+
+    if dates[-1] not in networks and not spec.blended:
+        trainer.warn_of_no_network()
 
     results = [blank := untrained(problem, history.table.shape[2] - FIRST_INPUT)] * len(dates)
     for i, date in enumerate(dates):
@@ -133,48 +120,6 @@ def fit_networks(
             results[i] = Trained(*parts)
     stacked = Trained(*((da if lazy else np).stack(part) for part in zip(*results, strict=True)))
     return _named(stacked, rows, sites, targets, spec)
-
-
-class _Trainer(NamedTuple):
-    problem: Problem
-    #: See `_waits`.
-    waits: np.ndarray
-    seed: int
-
-    def train(self, date: int, runs: _Runs, count: str) -> Candidate:
-        _log.info("Training network %s", count)
-        return train(self.problem, *self._known_by(date, runs), self._random(date))
-
-    def weigh(
-        self, date: int, network: Candidate, earlier: list[tuple[Candidate, _Runs]]
-    ) -> Trained:
-        """Give a network its weight, by how the ``earlier`` ones did on the runs after each."""
-        if network.held_out is None:
-            return network.arrays
-        issued = (
-            scores_as_issued(self.problem, each.arrays, *self._known_by(date, runs))
-            for each, runs in earlier
-        )
-        by_lead, hours = network.arrays.by_lead.copy(), self.problem.lead_hours
-        by_lead[0] *= blend_weights(
-            [*filter(None, issued)],
-            network.held_out,
-            int(by_lead[1].sum()),
-            hours,
-            self._random(date),
-        )
-        return network.arrays._replace(by_lead=by_lead)
-
-    def _known_by(self, date: int, runs: _Runs) -> tuple[np.ndarray, np.ndarray]:
-        """The cases whose outcome is known at ``date``, and the day on which each became known."""
-        table = np.concatenate(runs.blocks)
-        waits = self.waits[lead_index(self.problem.lead_hours, table[..., LEAD])]
-        known_at = runs.times[:, None] + waits
-        known = known_at <= date
-        return table[known], known_at[known] // DAY_SECONDS
-
-    def _random(self, date: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, abs(date) % END])
 
 
 def _problem(statistics: Statistics, spec: Specification, sites: int) -> Problem:
@@ -195,7 +140,6 @@ def _problem(statistics: Statistics, spec: Specification, sites: int) -> Problem
 
 
 def _waits(axes: Axes, spec: Specification) -> np.ndarray:
-    """For each lead in rising order, the seconds from `run_times` until its outcome is known."""
     if not axes.timed:
         return np.zeros(axes.leads.size, np.int64)
     issued = axes.issue_time[0] - axes.issue_time[0].min()
