@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gridemos.cube.cf.metadata import FORMAT_VERSION, in_units_of
 from gridemos.cube.time.late_observations import waiting
-from gridemos.errors import InputError, Option, warn
+from gridemos.errors import Either, InputError, Option, warn
 from gridemos.forecast.evaluation import evaluate
 from gridemos.model.options import FitOptions
 from gridemos.tuning import candidates as grid
@@ -70,6 +70,12 @@ def tune(
         default_models = list(filter(grid.is_switching, suitable)) or default_models
     lists = {"model": models, "window": windows, "threshold": thresholds}
     tried, candidates = plan(archive, selected, lists, default_models, search, options)
+    if options.get("preset") == "auto":
+        warn(
+            (Option("preset", "auto"), " has no window to tune, so only fits on a window are "),
+            "scored, and the best of those is usually worse. To set the preset beside them, use ",
+            (Either("gridemos.study", "gridemos study"), "."),
+        )
     return score_candidates(archive, selected, tried, candidates, every, progress)[0]
 
 

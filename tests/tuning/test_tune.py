@@ -87,6 +87,11 @@ def test_any_option_can_be_searched(search):
     assert tuning.best == {"model": "tn", **settings[np.argmin(means)]}
 
 
+def test_it_says_that_the_auto_preset_is_not_among_the_candidates(synthetic):
+    with pytest.warns(GridemosWarning, match="no window to tune.*study"):
+        tune(*synthetic, preset="auto", windows=[20, 30])
+
+
 def test_best_keeps_fixed_arrays(synthetic):
     forecast, observed = synthetic
     labels = xr.DataArray(["land", "sea", "land"], {"station": forecast.station.values})
