@@ -16,11 +16,19 @@ import xarray as xr
 
 import gridemos
 from tests.release import surface
+from tests.release.fields import fields_for
 
 CASES = {
-    "paper": {"model": "tn-ln", "threshold": 6.0, "window": 12, "pooling": "regional"},
-    "preset": {"preset": "recommended"},
-    "nearest": {"model": "tn", "window": 12, "pooling": "nearest", "pool_size": 3},
+    "auto": {"preset": "auto"},
+    "network": {"estimator": "network"},
+    "censored": {
+        "model": "logistic",
+        "limits": (0, None),
+        "power": 0.5,
+        "spread_link": "log",
+        "window": 12,
+        "refit_every": "2d",
+    },
 }
 
 
@@ -73,8 +81,10 @@ def write_stored(folder):
         with tempfile.TemporaryDirectory() as scratch:
             case = Path(scratch) / name
             case.mkdir()
+            fields = fields_for(name, forecast)
+            options = options | fields
             coefficients = forecast.emos.fit(observations, runs=runs[-4:], **options)
-            prediction = forecast[-4:].emos.predict(coefficients)
+            prediction = forecast[-4:].emos.predict(coefficients, **fields)
             gridemos.write(coefficients, case / "coefficients.nc")
             gridemos.write(prediction, case / "prediction.nc")
             gridemos.write(prediction.emos.quantile([0.1, 0.5, 0.9]), case / "quantiles.nc")
@@ -82,7 +92,8 @@ def write_stored(folder):
             gridemos.update(case / "store", forecast[:-2], known, runs=runs[-4:-2], **options)
             continued = shutil.copytree(case / "store", Path(scratch) / "continued")
             for run in (-2, -1):
-                gridemos.update(continued, forecast[run], observations.sel({time: runs[run]}))
+                newest = observations.sel({time: runs[run]})
+                gridemos.update(continued, forecast[run], newest, **fields)
             for part in ("predictions", "coefficients"):
                 result = gridemos.open_result(continued, part=part).load()
                 gridemos.write(result, case / f"updated-{part}.nc")

@@ -1,4 +1,4 @@
-"""A program written against release 600944e keeps working. Additions are allowed."""
+"""A program written against any release keeps working. Additions are allowed."""
 
 import json
 import re
@@ -10,7 +10,17 @@ import xarray as xr
 import gridemos
 from tests.release import surface
 
-RELEASE = json.loads((Path(__file__).parents[1] / "formats/600944e/surface.json").read_text())
+SURFACES = sorted(Path(__file__).parents[1].glob("formats/*/surface.json"))
+
+
+def each(section):
+    """Every entry of a section of each release's record, as ``label`` and ``released``."""
+    entries = [
+        pytest.param(label, released, id=f"{path.parent.name}-{label}")
+        for path in SURFACES
+        for label, released in json.loads(path.read_text())[section].items()
+    ]
+    return pytest.mark.parametrize(("label", "released"), entries)
 
 
 @pytest.fixture(scope="module")
@@ -18,12 +28,12 @@ def results():
     return surface.results()
 
 
-@pytest.mark.parametrize("label", RELEASE["names"])
-def test_names_remain(label):
+@each("names")
+def test_names_remain(label, released):
     owner = surface.owners()[label]
-    assert not [name for name in RELEASE["names"][label] if not hasattr(owner, name)]
+    assert not [name for name in released if not hasattr(owner, name)]
     if label in surface.MODULES:
-        assert set(RELEASE["names"][label]) <= set(owner.__all__)
+        assert set(released) <= set(owner.__all__)
 
 
 def test_errors_keep_the_module_that_the_manual_showed():
@@ -35,12 +45,9 @@ def test_errors_keep_the_module_that_the_manual_showed():
     assert issubclass(GridemosWarning, UserWarning)
 
 
-@pytest.mark.parametrize("label", RELEASE["signatures"])
-def test_calls_keep_their_meaning(label):
-    released, today = (
-        RELEASE["signatures"][label],
-        surface.parameters(surface.function_named(label)),
-    )
+@each("signatures")
+def test_calls_keep_their_meaning(label, released):
+    today = surface.parameters(surface.function_named(label))
 
     def still_takes(position, parameter):
         kind, declared = parameter.split(" ", 1)
@@ -59,28 +66,29 @@ def test_calls_keep_their_meaning(label):
     assert required(today) <= required(released)
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
-def test_flags_remain(command, monkeypatch):
+@each("flags")
+def test_flags_remain(label, released, monkeypatch):
     monkeypatch.setenv("COLUMNS", "1000")  # so that no flag is cut or wrapped
-    text = surface.printed_by(*command.split(), "--help")
+    text = surface.printed_by(*label.split(), "--help")
     # Each line is cut where its prose begins: a mention in another flag's help does not count.
     heads = re.sub(r"(?m)(^| )[A-Z]?[a-z].*", "", text)
-    assert set(RELEASE["flags"][command]) <= set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", heads))
-    assert surface.printed_by(*command.split(), "-h") == text
+    assert set(released) <= set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", heads))
+    assert surface.printed_by(*label.split(), "-h") == text
 
 
 def test_the_command_tells_its_version():
     assert gridemos.__version__ in surface.printed_by("--version")
 
 
-@pytest.mark.parametrize("name", RELEASE["variables"])
-def test_results_keep_their_variables(results, name):
-    assert set(RELEASE["variables"][name]) <= set(results[name].variables)
+@each("variables")
+def test_results_keep_their_variables(results, label, released):
+    assert set(released) <= set(results[label].variables)
 
 
-def test_tune_returns_a_dataset_with_the_best_settings(results):
-    tuning = results["tune"]
+@each("methods")
+def test_tune_returns_a_dataset_with_the_best_settings(results, label, released):
+    tuning = results[label]
     assert isinstance(tuning, xr.Dataset)
-    assert set(RELEASE["methods"]["tune"]) <= set(dir(tuning))
+    assert set(released) <= set(dir(tuning))
     assert tuning.best["model"] in ("tn", "ln")
     assert tuning.best["window"] in (12, 15)
