@@ -5,6 +5,7 @@
     python -m tests.benchmarks.auto cost            time and store size on a synthetic grid
     python -m tests.benchmarks.auto memory          peak memory, and at ten times the points
     python -m tests.benchmarks.auto constants       skill with other values of the constants
+    python -m tests.benchmarks.auto selection       the same for those that select among fields
     python -m tests.benchmarks.auto places          skill at stations that are left out of training
     python -m tests.benchmarks.auto grid            time and memory from stations to a large grid
 
@@ -259,17 +260,41 @@ def last_years(name, runs=800):
     return forecast.isel({find_axes(forecast).run: slice(-runs, None)}), observed
 
 
+def with_constants(values):
+    usual_design = training.design_for
+
+    def design_for(*arguments):
+        return dataclasses.replace(usual_design(*arguments), constants=values)
+
+    return mock.patch.object(training, "design_for", design_for)
+
+
+def constants_of_fields():
+    """Those of the selection, halved and doubled, on three archives with their fields."""
+    names = "gefs-neon", "temperature-hannover", "rain-axams"
+
+    def mean_crps(name, **values):
+        forecast, observed = last_years(name)
+        with with_constants(Constants(**values)):
+            prediction = forecast.emos.calibrate(observed, predictors=fields_of(name), **AUTO)
+        return float(prediction.emos.crps(observed).mean())
+
+    usual = np.array([mean_crps(name) for name in names])
+    print("Rise in CRPS, in percent:", *names)
+    for constant in ("evidence", "lightening", "least_field_penalties"):
+        for factor in (0.5, 2):
+            value = {constant: np.multiply(getattr(Constants(), constant), factor)}
+            rise = 100 * (np.array([mean_crps(name, **value) for name in names]) / usual - 1)
+            print(f"{constant} × {factor}:", *(f"{x:+.2f}" for x in rise), flush=True)
+
+
 def constants():
     """Each group of constants made smaller and larger, on the last 450 runs of six archives."""
     names = [*list(ARCHIVES)[:2], *list(ARCHIVES)[3:7]]
     archives = {name: last_years(name, 450) for name in names}
-    usual_design = training.design_for
 
     def mean_crps(values):
-        def design_for(*arguments):
-            return dataclasses.replace(usual_design(*arguments), constants=values)
-
-        with mock.patch.object(training, "design_for", design_for):
+        with with_constants(values):
             for name, (forecast, observed) in archives.items():
                 prediction = forecast.emos.calibrate(observed, **AUTO)
                 yield float(scored(name, prediction, ARCHIVES[name][0]).emos.crps(observed).mean())
@@ -340,6 +365,7 @@ if __name__ == "__main__":
         "cost": cost,
         "memory": memory,
         "constants": constants,
+        "selection": constants_of_fields,
         "places": places,
         "grid": to_grid,
     }

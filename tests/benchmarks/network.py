@@ -3,6 +3,7 @@
     python -m tests.benchmarks.network [ARCHIVE ...]         skill, with each archive's fields
     python -m tests.benchmarks.network noise [ARCHIVE ...]   with 50 fields of noise instead
     python -m tests.benchmarks.network axams                 one fit on the reference split
+    python -m tests.benchmarks.network young                 archives of 300 runs, and other charges
     python -m tests.benchmarks.network cost                  predicting a million synthetic points
     python -m tests.benchmarks.network memory                peak memory of a lazy synthetic fit
 
@@ -19,6 +20,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask
 import numpy as np
@@ -26,6 +28,7 @@ import xarray as xr
 from dask.graph_manipulation import clone
 
 import gridemos
+from gridemos.core.network import blend
 from gridemos.cube.axes import find_axes
 from gridemos.cube.description import description_of
 from tests.benchmarks.auto import (
@@ -97,6 +100,23 @@ def axams():
         print(f"rain-axams, {label}: CRPS {float(crps.mean()):.4f}", flush=True)
 
 
+def young(runs=300):
+    """The blend against the preset from the first day on, also with other charges."""
+    print("Change of CRPS in percent, with the charges as they are, halved and doubled")
+    for name in ARCHIVES:
+        (forecast, observed), fields = load(name), fields_of(name)
+        options = {"predictors": fields}
+        forecast = forecast.isel({find_axes(forecast).run: slice(runs)})
+        linear, changes = forecast.emos.calibrate(observed, **options, **AUTO), []
+        for factor in (1, 0.5, 2):
+            charges = {n: factor * getattr(blend, n) for n in ("_COST_OF_DRIFT", "_COST_IN_CASES")}
+            with mock.patch.multiple(blend, **charges):
+                blended = forecast.emos.calibrate(observed, **options, **NETWORK)
+            ratio = blended.emos.crps(observed).mean() / linear.emos.crps(observed).mean()
+            changes.append(f"{100 * (float(ratio) - 1):+.2f}")
+        print(name, *changes, flush=True)
+
+
 def cost(fields=9, members=21):
     """One run of a million points, with as many fields and members as gefs-neon has."""
     grid = partial(gridemos.datasets.synthetic_grid, members=members, gaps=False)
@@ -156,8 +176,9 @@ def memory():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gridemos.errors.GridemosWarning)  # the default ill suits rain
     words = sys.argv[1:]
-    if words[:1] in (["axams"], ["cost"], ["memory"]):
-        {"axams": axams, "cost": cost, "memory": memory}[words[0]]()
+    parts = {"axams": axams, "young": young, "cost": cost, "memory": memory}
+    if words and words[0] in parts:
+        parts[words[0]]()
     else:
         noisy = words[:1] == ["noise"]
         skill(words[noisy:] or ARCHIVES, noisy)

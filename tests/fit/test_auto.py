@@ -328,3 +328,12 @@ def test_a_store_starts_from_one_run_and_takes_in_a_new_station(tmp_path):
     new = forecast.where((forecast.station < 3) | (forecast[RUN] >= forecast[RUN][12]))
     expected = new.emos.calibrate(since, **AUTO).isel({RUN: slice(12, None)})
     xr.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_states_of_another_layout_are_refused_and_the_store_is_kept(tmp_path, monkeypatch):
+    forecast, observed = temperature(20, 2)
+    stored = gridemos.update(tmp_path, forecast[:19], observed, **AUTO).load()
+    monkeypatch.setattr("gridemos.io.store.checkpoints.state_sizes", lambda design: (1, 1, 1))
+    with pytest.raises(gridemos.InputError, match="Seed a new store"):
+        gridemos.update(tmp_path, forecast[19])
+    xr.testing.assert_equal(gridemos.open_result(tmp_path).t_location, stored.t_location)

@@ -34,6 +34,11 @@ class State(NamedTuple):
     awaited: Floats | None = None
 
 
+def state_sizes(design: Design) -> tuple[int, int, int]:
+    """How many rows each part of a `State` has."""
+    return local.state_rows(design).size, sum_rows(design).size, awaited_rows(design)
+
+
 #: By time of day, in seconds.
 States = Mapping[int, State]
 

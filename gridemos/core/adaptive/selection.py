@@ -73,7 +73,7 @@ def lighter(design: Design, penalties: Floats, cases: Floats, *, of_scale: bool 
     which grows with their number, and stays heavy while the evidence finds nothing.
     """
     constants = design.constants
-    least = len(penalties) * constants.least_field_penalties[of_scale]
+    least = len(penalties) * constants.least_field_penalties[int(of_scale)]
     usual = np.median(penalties, axis=0)
     common = usual * usual / (constants.lightening * (cases + 1))
     return np.minimum(penalties, np.maximum(common, least))

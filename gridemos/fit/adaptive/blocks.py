@@ -17,9 +17,17 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from gridemos.core.adaptive import links, local, record
+from gridemos.core.adaptive import links
 from gridemos.core.adaptive.design import DAY, Design
-from gridemos.core.adaptive.scan import Scanned, State, States, runs_needed, scan, shared_rows
+from gridemos.core.adaptive.scan import (
+    Scanned,
+    State,
+    States,
+    runs_needed,
+    scan,
+    shared_rows,
+    state_sizes,
+)
 from gridemos.core.adaptive.terms import Runs
 from gridemos.cube.indexing import Chunks, as_indexer, read_separately
 from gridemos.cube.layout import Array
@@ -181,7 +189,7 @@ def _lazily(
     design, is_sample = plan.design, shared is None
     free = range(table.ndim - 2 - plan.location_dims, table.ndim - 2)
     whole: Chunks = tuple((size,) for size in table.shape[2:])
-    space, state_rows = whole, local.state_rows(design).size
+    space, state_rows = whole, state_sizes(design)[0]
     if not is_sample:
         series = np.unique(plan.times[plan.steps] % DAY).size
         own = whole[: free.start] + table.chunks[2 + free.start :]
@@ -244,7 +252,7 @@ def _lazily(
 
     def state_after(run: int) -> State:
         after = int(np.searchsorted(np.cumsum(steps), plan.step_of(np.array(run)), "right")) + 1
-        sizes = state_rows, record.sum_rows(design).size, record.awaited_rows(design)
+        sizes = state_sizes(design)
         parts = []
         for part, size in enumerate(sizes[: 3 if is_sample else 1]):
             dims = free.start if part == 1 else len(space)

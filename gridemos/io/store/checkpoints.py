@@ -12,12 +12,13 @@ import dask
 import numpy as np
 import xarray as xr
 
-from gridemos.core.adaptive.local import state_rows
-from gridemos.core.adaptive.scan import State, runs_needed
+from gridemos.core.adaptive.design import Design
+from gridemos.core.adaptive.scan import State, runs_needed, state_sizes
 from gridemos.cube.axes import STATISTIC
 from gridemos.cube.description import description_of
 from gridemos.cube.indexing import as_indexer, take_blocks
 from gridemos.cube.time.instants import DAY
+from gridemos.errors import InputError
 from gridemos.fit.adaptive.model import seconds
 from gridemos.fit.adaptive.training import (
     Resumption,
@@ -50,6 +51,10 @@ class Checkpoints:
     model: StoredModel
     keys: np.ndarray
 
+    @cached_property
+    def _design(self) -> Design:
+        return design_for(description_of(self.model.template.cases), self.model.spec)
+
     def _last_of_each_series(self, among: np.ndarray) -> np.ndarray:
         newest_first = np.sort(among)[::-1]
         return newest_first[np.unique(_clock(newest_first), return_index=True)[1]]
@@ -69,10 +74,11 @@ class Checkpoints:
     def runs_after(self, checkpoints: np.ndarray | None = None) -> np.ndarray:
         """Which runs a replay from these checkpoints reads; by default from the oldest."""
         done = self._seen_by(self._by_date[0] if checkpoints is None else checkpoints)
-        design = design_for(description_of(self.model.template.cases), self.model.spec)
         order, needed = np.argsort(self.keys), np.empty(self.keys.size, bool)
         times = seconds(self.keys[order])
-        needed[order] = runs_needed(design, times, done[order], ~done[order], every_series=True)
+        needed[order] = runs_needed(
+            self._design, times, done[order], ~done[order], every_series=True
+        )
         return needed
 
     def drop_outdated(self, new_runs: np.ndarray, new_observations: np.ndarray) -> None:
@@ -156,8 +162,7 @@ class Checkpoints:
 
     def _lazy_if_large(self, statistics: xr.DataArray) -> xr.DataArray:
         """A young store's few runs may fit in memory though their states do not."""
-        cases = self.model.template.cases
-        size = 8 * cases.size * state_rows(design_for(description_of(cases), self.model.spec)).size
+        size = 8 * self.model.template.cases.size * state_sizes(self._design)[0]
         if statistics.chunks is None and size > _MOST_BYTES_IN_MEMORY:
             return statistics.chunk(dict.fromkeys(statistics.dims, "auto") | {STATISTIC: -1})
         return statistics
@@ -169,6 +174,11 @@ class Checkpoints:
         for start in starts:
             stored = open_rows(self.change.contents, STATES, rows[times == start])
             parts = [stored[name].data[0] for name in _FIELDS]
+            if tuple(map(len, parts)) != state_sizes(self._design):
+                raise InputError(
+                    "The store's states were written by a development version of gridemos, and "
+                    "cannot be continued. Its results still open. Seed a new store."
+                )
             states[int(np.argmax(keys == start))] = State(
                 *(parts if lazy else dask.compute(*parts))
             )
