@@ -1,5 +1,6 @@
 """From statistics and the adaptive model's coefficients to parameters and a status."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -126,20 +127,22 @@ def _predict_block(
     valid, *given = (np.broadcast_to(array, shape) for array in arrays)
     results = [np.empty(shape) for _ in range(2 + (design.family == "t"))]
     status, unusual = np.zeros(shape, "i1"), UnusualFields()
+    without_fields = links.coefficient_names(dataclasses.replace(design, fields=()))
     for part in in_cache_sized_parts(shape):
         here = np.moveaxis(table[part], -1, 0)[rows]
         neighbours = [here[0] + change[part] for change in given[: -len(names)]]
-        fitted = {n: a[part].astype("f8") for n, a in zip(names, given[-len(names) :], strict=True)}
+        fitted = {n: a[part] for n, a in zip(names, given[-len(names) :], strict=True)}
+        fitted |= {name: fitted[name].astype("f8") for name in without_fields}
         # Valid times repeat over the locations, and their sines are costly.
         times = valid[part]
         times = times[tuple(slice(None if step else 1) for step in times.strides)]
         with np.errstate(all="ignore"):
-            location, scale = links.parameters(
-                design, fitted, forecast_terms(design, here, neighbours, times)
-            )
+            terms = forecast_terms(design, here, neighbours, times)
+            fields = links.fields_of(design, fitted, terms)
+            location, scale = links.parameters(design, fitted, terms, fields)
             far = [
-                _is_far(name, values, fitted)
-                for name, values in zip(design.fields, here[2 + groups :], strict=True)
+                _is_far(name, anomaly, fitted)
+                for name, anomaly in zip(design.fields, fields.anomalies, strict=True)
             ]
         unusual.add(design.fields, far)
         borrowed = fitted[names[-1]] == Status.PRIOR_ONLY
@@ -160,12 +163,13 @@ def _predict_block(
     return *results, status
 
 
-def _is_far(field: str, values: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
+def _is_far(field: str, anomaly: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
     """Where a field that the model relies on lies far from its usual value."""
-    deviation = fitted[f"deviation_{field}"]
-    far = abs(values - fitted[f"usual_{field}"]) > FAR * deviation
+    far = abs(anomaly) > FAR
     if far.any():
-        shift = abs(fitted[f"slope_{field}"]) * deviation / fitted["typical_error"]
+        shift = (
+            abs(fitted[f"slope_{field}"]) * fitted[f"deviation_{field}"] / fitted["typical_error"]
+        )
         far &= links.FIELD_REACH * (shift + abs(fitted[f"spread_slope_{field}"])) > NOTABLE
         far &= fitted["training_cases"] >= FEWEST_CASES
     return far

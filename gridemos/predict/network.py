@@ -173,9 +173,14 @@ def _predict_block(
 
     results = [np.empty(shape) for _ in spec.families[0].parameters]
     status, unusual = np.array(first_status), UnusualFields()
+    borrowed = status == Outcome.FROM_OTHER_STATIONS
     fields = [inputs.names.index(name) for name in spec.centre_terms]
     for part in in_cache_sized_parts(shape):
         here = np.shape(which[part])
+        if spec.blended and not (weight[part] * ~borrowed[part] > 0).any():
+            for result, parameter in zip(results, given[-3:], strict=False):
+                result[part] = np.where(np.isnan(given[-3][part]), np.nan, parameter[part])
+            continue
         with np.errstate(all="ignore"):
             rows = inputs(table[part], *(array[part] for array in given))
             located = embedding[part].reshape(-1, *embedding.shape[-2:]).transpose(1, 2, 0)
@@ -187,7 +192,7 @@ def _predict_block(
             if spec.blended:  # where there is no network, the linear forecast stands
                 location, scale, freedom = (array[part] for array in given[-3:])
                 share = weight[part] * np.where(unknown, elsewhere, 1.0)
-                share *= status[part] != Outcome.FROM_OTHER_STATIONS
+                share *= ~borrowed[part]
                 outputs = (np.nan_to_num(share * each) for each in (shift, log_factor))
                 parameters = (*layers.corrected(np, location, scale, *outputs), freedom)
             else:

@@ -117,6 +117,10 @@ def young(runs=300):
         print(name, *changes, flush=True)
 
 
+def least_time(work):
+    return min(processor_time(work) for _ in range(3))
+
+
 def cost(fields=9, members=21):
     """One run of a million points, with as many fields and members as gefs-neon has."""
     grid = partial(gridemos.datasets.synthetic_grid, members=members, gaps=False)
@@ -131,28 +135,44 @@ def cost(fields=9, members=21):
         past.emos.fit(observed, predictors=past_fields, window=None, **options)
         for options in ({"estimator": "network"}, NETWORK)
     )
+    blended["weight_network"] = xr.ones_like(blended.weight_network)  # at zero it is skipped
+    stations, reports = gridemos.datasets.synthetic_stations(
+        stations=100, days=30, members=members, leads=(24,)
+    )
+    from_stations = stations.emos.fit(
+        reports, predictors=as_fields([stations.rename("field")] * fields), window=None, **NETWORK
+    )
     # The linear model of a grid serves that grid alone, so its coefficients are repeated.
     blended = blended.reindex(latitude=today.latitude, longitude=today.longitude, method="nearest")
+    fits = {"alone": alone, "blended": blended, "blended, from stations": from_stations}
     with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+        for label, fitted in fits.items():
+            gridemos.write(fitted, f"{folder}/{label}.nc")
         for compressed in (True, False):
             path = f"{folder}/{compressed}.nc"
             today.to_netcdf(path, encoding={today.name: {"zlib": compressed, "complevel": 1}})
 
-            def opened(path=path):
+            def opened(label, path=path):
                 # The file is read once for each input: each gets its own tasks.
                 arrays = [gridemos.open_forecast(path) for _ in range(fields + 1)]
-                return [each.copy(data=clone(each.data)) for each in arrays]
+                arrays = [each.copy(data=clone(each.data)) for each in arrays]
+                return gridemos.open_result(f"{folder}/{label}.nc"), *arrays
 
-            def predict(coefficients):
-                forecast, *others = opened()
+            def read(label):
+                return [each.compute().nbytes for each in opened(label)]
+
+            def predict(label):
+                coefficients, forecast, *others = opened(label)
                 others = as_fields(each.rename("field") for each in others)
                 forecast.emos.predict(coefficients, predictors=others).load()
 
-            reading = processor_time(lambda: [each.values.size for each in opened()])
-            print(f"compressed {compressed}: reading takes {reading:.1f} s", flush=True)
-            for label, fitted in (("alone", alone), ("blended", blended)):
-                ratio = processor_time(partial(predict, fitted)) / reading
-                print(f"  reading and predicting, {label}: {ratio:.1f} times as long", flush=True)
+            for label in fits:
+                reading, both = (least_time(partial(work, label)) for work in (read, predict))
+                print(
+                    f"compressed {compressed}, {label}: reading takes {reading:.1f} s, and with "
+                    f"predicting {both / reading:.1f} times as long",
+                    flush=True,
+                )
 
 
 def peak_megabytes(rows, days):

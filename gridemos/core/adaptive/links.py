@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gridemos.core.adaptive.design import Design
-from gridemos.core.adaptive.ridge import or_zero
 from gridemos.core.family import Floats
 
 Coefficients = Mapping[str, Floats]
@@ -16,6 +15,7 @@ Terms = Floats | Sequence[Floats]
 _USUAL_SDS, _SHARE_OF_EXCESS = 3.0, 0.4
 #: A field counts up to this many standard deviations from its usual value.
 FIELD_REACH = 5.0
+_SPREAD_REACH = 3.0
 
 
 def coefficient_names(design: Design) -> tuple[str, ...]:
@@ -48,25 +48,36 @@ def coefficient_names(design: Design) -> tuple[str, ...]:
 class Fields(NamedTuple):
     """What the user's fields give to a forecast. A missing field counts as its usual value."""
 
-    #: Σ slope · field.
-    centre: Floats | float
-    #: (field, ...), the terms of the log scale; and their weighted sum.
+    #: (field, ...), in standard deviations from the usual value.
     anomalies: Floats
+    #: Σ slope · field, and the same for the log scale.
+    centre: Floats | float
     log_scale: Floats | float
+
+    @property
+    def spread_terms(self) -> Floats:
+        return np.clip(self.anomalies, -_SPREAD_REACH, _SPREAD_REACH)
 
 
 def fields_of(design: Design, coefficients: Coefficients, terms: Terms) -> Fields:
     if not design.fields:
-        return Fields(0.0, np.empty((0, *np.shape(terms[0]))), 0.0)
-    slope, usual, deviation, spread_slope = (
-        np.array([coefficients[f"{kind}_{name}"] for name in design.fields])
-        for kind in ("slope", "usual", "deviation", "spread_slope")
-    )
-    anomalies = or_zero((np.asarray(terms[design.field_terms]) - usual) / deviation)
-    values = usual + deviation * np.clip(anomalies, -FIELD_REACH, FIELD_REACH)
-    anomalies = np.clip(anomalies, -3.0, 3.0)
+        return Fields(np.empty((0, *np.shape(terms[0]))), 0.0, 0.0)
+
+    def stacked(kind: str) -> Floats:
+        return np.array([coefficients[f"{kind}_{name}"] for name in design.fields], np.float64)
+
+    usual, deviation = stacked("usual"), stacked("deviation")
+    anomalies = terms[design.field_terms] - usual
+    anomalies /= deviation
+    anomalies[~np.isfinite(anomalies)] = 0.0
+    parts = np.clip(anomalies, -FIELD_REACH, FIELD_REACH)
+    parts *= deviation
+    parts += usual
+    parts *= stacked("slope")
     # Python's sum adds in one order, whatever the shape of the block.
-    return Fields(sum(slope * values), anomalies, np.clip(sum(spread_slope * anomalies), -1, 1))
+    fields = Fields(anomalies, sum(parts), 0.0)
+    log_scale = sum(stacked("spread_slope") * fields.spread_terms)
+    return fields._replace(log_scale=np.clip(log_scale, -1, 1))
 
 
 def centre_of(design: Design, coefficients: Coefficients, terms: Terms, fields: Fields) -> Floats:

@@ -121,10 +121,10 @@ class Record:
                 np.ones_like(centre),
                 *links.spread_terms(coefficients, centre, terms[1]),
                 np.log(fit.recent_error),
-                *fields.anomalies,
+                *fields.spread_terms,
             ]
         )
-        fitted_sum = np.clip(sum(self._unweighted * fields.anomalies), -1, 1)
+        fitted_sum = np.clip(sum(self._unweighted * fields.spread_terms), -1, 1)
         # Forecasts from fewer cases than fields say little about the later ones.
         trust = fit.trust / (1 + len(design.fields) / (targets.cases + 1))
         # One case far outside the rest must not settle a weight for years.

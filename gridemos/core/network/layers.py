@@ -34,7 +34,7 @@ STORED = LAYERS | {
 # Standardised inputs are cut off here, so that a wild value cannot give a wild forecast.
 _FARTHEST_INPUT = 5.0
 _LARGEST_LOG_FACTOR = 4.0
-_CASES_IN_CACHE = 2048
+_CASES_IN_CACHE = 512
 
 
 def shape_of(axes: tuple[str, ...], inputs: int) -> tuple[int, ...]:
