@@ -1,10 +1,18 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests run side by side, so idle BLAS threads would only spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare each garbage collection the imported modules and the collected tests."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
