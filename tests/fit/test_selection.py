@@ -102,11 +102,23 @@ def test_noise_that_lasts_for_days_does_no_harm_where_errors_last_too(shared):
     assert many < 1.005 * plain
 
 
-def test_one_wild_value_in_training_leaves_a_fields_slope(archive):
+def test_two_wild_values_in_training_leave_a_fields_slope(archive):
     forecast, observed, useful = archive[0][:60], archive[1], archive[2].useful.copy()
-    useful[20, 0] += 1e6
+    useful[20:22, 0] += 1e6
     fitted = forecast.emos.fit(observed, predictors={"useful": useful}, runs="latest", **AUTO)
     np.testing.assert_allclose(300 * fitted.slope_useful, 1, atol=0.3)
+
+
+def test_a_field_that_wakes_in_spring_is_not_taken_for_wild():
+    """Like convective energy, it is near zero at first and then large on some days."""
+    forecast, observed = temperature(130, 4)
+    field = abs(noise_like(forecast, 1).noise_0)
+    stormy = np.random.default_rng(4).random(field.shape) < 0.3
+    field[50:] *= 1 + 1000 * stormy[50:]
+    observed = observed + 0.003 * field.values
+    fitted = forecast.emos.fit(observed, predictors={"cape": field}, runs="latest", **AUTO)
+    np.testing.assert_allclose(fitted.slope_cape, 0.003, rtol=0.3)
+    assert (fitted.deviation_cape > 200).all()
 
 
 def test_a_wind_component_is_not_raised_to_the_models_power():

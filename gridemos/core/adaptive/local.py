@@ -23,6 +23,8 @@ _ABSOLUTE_PER_SD = 0.8
 _POOLED_VARIANCE_CASES, _FITTED_ERROR_CASES, _USUAL_ERROR_CASES, _USUAL_BIAS_DAYS = 5, 8, 3, 30
 # A forecast from this many cases counts half in the record of out-of-sample errors.
 _HALF_TRUSTED = 10
+# Each far value of the last weeks, but for one, multiplies the reach of its field by this.
+_REACH_PER_FAR_VALUE = 5.0
 #: For the long memories a gap counts as at most this many days, so one season can train the next.
 LONGEST_GAP = 7
 # As shares of an everyday amount: the least error that slopes are judged by, and that is forecast.
@@ -88,6 +90,8 @@ def state_rows(design: Design) -> Rows:
             "held_slopes": ((size - 1) * (design.refit_days > 1),),
             "usual_bias_weight": (),
             "usual_biases": (2,),
+            # How often each of the user's fields was far from its usual value in the last weeks.
+            "far_values": (len(design.fields),),
             # What the regression forecast for the runs whose outcome is still to come.
             "awaited": (int(design.lags.max()),),
         }
@@ -140,7 +144,7 @@ class LocalModels:
             views["usual_biases"],
         )
         self.recent_covariance = views["recent_covariance"]
-        self.held_slopes = views["held_slopes"]
+        self.held_slopes, self.far_values = views["held_slopes"], views["far_values"]
         self.typical_error, self.awaited = views["typical_error"], views["awaited"]
 
     def forget(self, days: int) -> None:
@@ -149,6 +153,7 @@ class LocalModels:
         factors = 0.5 ** (days / np.array(memories))[:, None, None, None]
         factors[0] = 0.5 ** (min(days, LONGEST_GAP) / self.design.half_life)
         self.weights *= factors[:3]
+        self.far_values *= factors[2]
         self.error_weights *= factors[3:]
         self.covariance_weight *= factors[0]
         self.usual_bias_weight *= factors[0]
@@ -163,7 +168,7 @@ class LocalModels:
 
         case = np.concatenate([terms, error[None]])
         if self.design.fields:
-            self._limit_fields(case[self.design.field_terms])
+            self._limit_fields(case[self.design.field_terms], known)
         change = case - self.means
         if not np.isfinite(change.sum()):
             np.copyto(self.means, case, where=np.isnan(self.means) & known)
@@ -178,12 +183,18 @@ class LocalModels:
         change *= shares[:, None]
         self.means += change
 
-    def _limit_fields(self, values: Floats) -> None:
-        """Cut off wild values in place. One would otherwise flatten its field's slope for years."""
-        usual = self.means[0, self.design.field_terms]
+    def _limit_fields(self, values: Floats, known: np.ndarray) -> None:
+        """Cut off a wild value in place, or it would flatten its field's slope for years.
+
+        Far values that recur are weather, such as the first storms of spring, and are let in.
+        """
+        usual, reach = self.means[0, self.design.field_terms], FIELD_REACH * self.deviations()
         # The sd of a few cases may be far too small.
-        reach = FIELD_REACH * self.deviations() * (1 + (10 / np.maximum(self.cases - 2, 0)) ** 2)
-        np.copyto(values, np.clip(values, usual - reach, usual + reach), where=reach > 0)
+        reach *= 1 + (10 / np.maximum(self.cases - 2, 0)) ** 2
+        far = known & (np.abs(values - usual) > reach) & (reach > 0)
+        reach *= _REACH_PER_FAR_VALUE ** np.maximum(self.far_values - 1, 0.0)
+        np.copyto(values, np.clip(values, usual - reach, usual + reach), where=far)
+        self.far_values += far
 
     def _weigh_and_record(self, residual: Floats, sd: Floats) -> Floats:
         """Note the absolute error. Cases that were uncertain, or far out, get less weight."""
