@@ -8,7 +8,7 @@ import xarray as xr
 from gridemos.core.adaptive.design import OWN_RUN, SEASON
 from gridemos.cube.cf.names import is_vertical
 
-_PREFIX = "field_"
+PREFIX = "field_"
 _OWN_TERMS = re.compile(
     "|".join((*SEASON, *OWN_RUN))
     + r"|mean|squared_mean|sd|scale|season|neighbouring_leads|lead_.*|group_\d+|.*_ensemble_sd"
@@ -18,8 +18,8 @@ _OWN_TERMS = re.compile(
 def usable_name(name: str) -> str:
     """A name that files can hold and no term of the model has: ECMWF's ``2t`` is ``field_2t``."""
     name = re.sub(r"\W", "_", name, flags=re.ASCII)
-    free = name.startswith(_PREFIX) or (name[:1].isalpha() and not _OWN_TERMS.fullmatch(name))
-    return name if free or not name else _PREFIX + name
+    free = name.startswith(PREFIX) or (name[:1].isalpha() and not _OWN_TERMS.fullmatch(name))
+    return name if free or not name else PREFIX + name
 
 
 def level_dims(array: xr.DataArray) -> list[str]:

@@ -27,7 +27,7 @@ from gridemos.cube.layout import from_canonical
 from gridemos.cube.pairing import align_with_cases
 from gridemos.cube.time.instants import DAY, STANDARD_CALENDAR, format_duration, positions_in
 from gridemos.errors import Either, InputError, Option, warn
-from gridemos.model.field_names import by_level, usable_name
+from gridemos.model.field_names import PREFIX, by_level, usable_name
 from gridemos.model.options import Predictors
 
 _YEAR_DAYS = {STANDARD_CALENDAR: 365.2425, "julian": 365.25, "360_day": 360, "all_leap": 366}
@@ -256,7 +256,8 @@ def field_terms(
         description.quantity.units,
     )
     # Only the name may decide, for today's field need not have the attributes of the archive's.
-    signed = any(row.kind is Kind.UNBOUNDED for row in candidates(name, None, None)[:1])
+    known = candidates(name.removeprefix(PREFIX), None, None)
+    signed = any(row.kind is Kind.UNBOUNDED for row in known[:1])
     is_raised = power and units and own_units and same_units(units, own_units) and not signed
     if member not in data.dims or is_raised or data.attrs.get("units", "") != units:
         # Otherwise the reduction of the members leaves the codes out, without a copy.

@@ -126,11 +126,12 @@ def test_a_network_whose_forerunners_failed_gets_less_weight(curved):
     """Twelve days after the second refit, the curve turns upside down."""
     forecast, observed, fields = curved
     change = 3.2 - 4 * abs(fields["field"].values[:, 0])
-    turned = observed + (np.arange(100) >= REFIT + 12)[:, None] * change
-    fitted = forecast.emos.fit(turned.clip(min=0), predictors=fields, **BLENDED)
+    change *= (np.arange(100) >= REFIT + 12)[:, None]
+    turned = observed.copy(data=np.maximum(observed.values + change, 0))
+    fitted = forecast.emos.fit(turned, predictors=fields, **BLENDED)
     assert fitted.weight_network[REFIT] > 0.6
     assert fitted.weight_network[REFIT + 28] < 0.4
-    latest = forecast.emos.fit(turned.clip(min=0), predictors=fields, runs="latest", **BLENDED)
+    latest = forecast.emos.fit(turned, predictors=fields, runs="latest", **BLENDED)
     xr.testing.assert_equal(latest.weight_network, fitted.weight_network[-1:])
 
 

@@ -115,7 +115,7 @@ def test_a_field_that_wakes_in_spring_is_not_taken_for_wild():
     field = abs(noise_like(forecast, 1).noise_0)
     stormy = np.random.default_rng(4).random(field.shape) < 0.3
     field[50:] *= 1 + 1000 * stormy[50:]
-    observed = observed + 0.003 * field.values
+    observed += 0.003 * field.values
     fitted = forecast.emos.fit(observed, predictors={"cape": field}, runs="latest", **AUTO)
     np.testing.assert_allclose(fitted.slope_cape, 0.003, rtol=0.3)
     assert (fitted.deviation_cape > 200).all()
@@ -124,9 +124,10 @@ def test_a_field_that_wakes_in_spring_is_not_taken_for_wild():
 def test_a_wind_component_is_not_raised_to_the_models_power():
     forecast, observed = gridemos.datasets.synthetic_stations(stations=2, days=12, leads=(24,))
     field = xr.full_like(forecast.isel(realization=0, drop=True), 9.0).drop_attrs(deep=False)
-    fields = dict.fromkeys(("u10", "other_speed"), field.assign_attrs(units=forecast.units))
+    fields = dict.fromkeys(("u10", "10v", "other_speed"), field.assign_attrs(units=forecast.units))
     fitted = forecast.emos.fit(observed, predictors=fields, runs="latest", **AUTO)
     assert (fitted.usual_u10 == 9).all()
+    assert (fitted.usual_field_10v == 9).all()
     assert (fitted.usual_other_speed == 3).all()
 
 
